@@ -4,14 +4,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 from jaxprox import curvature, inner, losses, methods, operators, penalties, problems
-from jaxprox.datafit import Datafit
-
-# The function takes its module's name here; `from jaxprox.path import ...` still finds the module.
-from jaxprox.path import Path, lambda_max, path
+from jaxprox.compat.names import keep_old_names
+from jaxprox.objective.datafit import Datafit
 from jaxprox.result import ConvergenceWarning, History, Result, Stats, Status
-from jaxprox.solve import minimize
-from jaxprox.stepping import State, init, step
-from jaxprox.validation import CrossValidation, cross_validate
+from jaxprox.selection.cross_validation import CrossValidation, cross_validate
+from jaxprox.selection.paths import Path, lambda_max, path
+from jaxprox.solve.minimizing import minimize
+from jaxprox.solve.stepping import State, init, step
 
 __all__ = [
     "ConvergenceWarning",
@@ -37,6 +36,8 @@ __all__ = [
     "problems",
     "step",
 ]
+
+keep_old_names()
 
 if TYPE_CHECKING:
     from jaxprox import optax as optax

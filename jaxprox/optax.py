@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox import stepping
-from jaxprox.arrays import is_traced
-from jaxprox.datafit import Datafit
 from jaxprox.methods.base import Method
+from jaxprox.objective.datafit import Datafit
 from jaxprox.result import Status
+from jaxprox.solve import stepping
+from jaxprox.tracing.arrays import is_traced
 
 __all__ = ["ProxNewtonState", "prox_newton"]
 

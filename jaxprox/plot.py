@@ -12,9 +12,9 @@ try:
 except ImportError as error:
     raise ImportError("jaxprox.plot needs matplotlib: pip install matplotlib") from error
 
-from jaxprox.path import Path
 from jaxprox.result import Result
-from jaxprox.validation import CrossValidation
+from jaxprox.selection.cross_validation import CrossValidation
+from jaxprox.selection.paths import Path
 
 __all__ = ["convergence", "cross_validation", "path"]
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from jaxprox import losses, operators, penalties
-from jaxprox.datafit import Datafit
+from jaxprox.objective.datafit import Datafit
 
 __all__ = ["CASES", "Instance", "student_t"]
 

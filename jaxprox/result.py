@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxprox.arrays import is_traced
-from jaxprox.pytree import Pytree
+from jaxprox.tracing.arrays import is_traced
+from jaxprox.tracing.pytree import Pytree
 
 
 class Status(enum.IntEnum):

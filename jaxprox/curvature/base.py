@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxprox.linalg.vectors import LinearMap
-from jaxprox.problem import Point, Problem
-from jaxprox.pytree import Pytree
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.pytree import Pytree
 
 
 class Model(NamedTuple):

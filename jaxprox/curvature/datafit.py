@@ -8,9 +8,9 @@ from jax import Array
 from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.linalg.vectors import LinearMap, as_matrix
 from jaxprox.losses import Elementwise
+from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Dense, Operator
-from jaxprox.problem import Point, Problem
-from jaxprox.pytree import static
+from jaxprox.tracing.pytree import static
 
 _COLUMN_BATCH = 64
 

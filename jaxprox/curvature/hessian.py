@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature, Model, Request
-from jaxprox.curvature.scaling import DENSE_HESSIAN_SIZE
-from jaxprox.linalg.control import when
 from jaxprox.linalg.lanczos import least_eigenvalue
 from jaxprox.linalg.vectors import LinearMap, as_matrix, probe
-from jaxprox.problem import Point, Problem
-from jaxprox.pytree import static
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.control import when
+from jaxprox.tracing.pytree import static
 
 _LANCZOS_STEPS = 24
 # Lanczos approaches the least eigenvalue from above.

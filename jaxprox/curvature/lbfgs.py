@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature, Model, Request
-from jaxprox.linalg.control import select
 from jaxprox.linalg.vectors import as_matrix, dot, epsilon, norm, ratio
-from jaxprox.problem import Point, Problem
-from jaxprox.pytree import static
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.control import fori_loop, select
+from jaxprox.tracing.pytree import static
 
 
 class _Pairs(NamedTuple):
@@ -82,4 +82,4 @@ def _unroll(pairs: _Pairs, diagonal: Array) -> tuple[Array, Array]:
         )
 
     empty = jnp.zeros_like(pairs.steps)
-    return jax.lax.fori_loop(0, len(empty), update, (empty, empty))
+    return fori_loop(0, len(empty), update, (empty, empty))

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature, Model
-from jaxprox.linalg.control import count
 from jaxprox.linalg.vectors import norm
+from jaxprox.objective.problem import Problem
 from jaxprox.operators import Operator
 from jaxprox.penalties import Penalty
-from jaxprox.problem import Problem
-from jaxprox.pytree import Pytree
+from jaxprox.tracing.control import count
+from jaxprox.tracing.pytree import Pytree
 
 
 class Accuracy(NamedTuple):

@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Subproblem
-from jaxprox.linalg.control import count
 from jaxprox.linalg.vectors import dot, ratio
+from jaxprox.tracing.control import count, while_loop
 
 _MAX_TRIALS = 50
 
@@ -58,4 +57,4 @@ def descend(
         return descent, too_long & (descent.trials < _MAX_TRIALS)
 
     first = Descent(start, lipschitz, count(), jnp.array(False))
-    return jax.lax.while_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(active)))[0]
+    return while_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(active)))[0]

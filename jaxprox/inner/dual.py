@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxprox.curvature.base import Curvature
 from jaxprox.inner.base import InnerSolver, Subproblem
-from jaxprox.linalg.control import select
 from jaxprox.linalg.vectors import LinearMap, dot, ratio
-from jaxprox.problem import Problem
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing.control import select
 
 
 class DualPoint(NamedTuple):

@@ -5,15 +5,14 @@ They stop on the duality gap and form no error vector, so they do not serve the 
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem, Work
 from jaxprox.inner.dual import Dual, DualPoint, DualSolver
-from jaxprox.linalg.control import count, select
 from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, probe, ratio
+from jaxprox.tracing.control import count, select, while_loop
 
 _MAX_TRIALS = 20
 
@@ -64,7 +63,7 @@ class DualCG(DualSolver):
         running = active & is_rough(point, gradient)
         first = _Direction(gradient, gradient, zero)
         start = _State(point, gradient, image, first, count(), running)
-        end = jax.lax.while_loop(lambda state: state.running, iterate, start)
+        end = while_loop(lambda state: state.running, iterate, start)
         strain, no = (zero + end.steps) / self.hard_steps, jnp.array(False)
         work, multiplier = self._work(end.steps, state.size), dual.multiplier(end.point)
         return Solution(end.point.y, zero + jnp.nan, no, strain, work, multiplier, end.image)
@@ -140,4 +139,4 @@ def _search(
     zero = jnp.zeros_like(slope)
     newton = ratio(-slope, dot(s, s) + dot(pull, jacobian(dual.step * pull)))
     first = _Bracket(newton, (zero, slope), (zero + jnp.inf, zero), start, count(1), active)
-    return jax.lax.while_loop(lambda bracket: bracket.running, narrow, first).point
+    return while_loop(lambda bracket: bracket.running, narrow, first).point

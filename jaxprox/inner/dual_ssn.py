@@ -2,18 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers
 from jaxprox.inner.base import Solution, Subproblem, Work
 from jaxprox.inner.dual import Dual, DualPoint, DualSolver
 from jaxprox.linalg.cg import conjugate_gradients
-from jaxprox.linalg.control import select
 from jaxprox.linalg.search import backtrack
 from jaxprox.linalg.vectors import dot, epsilon, norm
-from jaxprox.pytree import floats, static
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.control import select, while_loop
+from jaxprox.tracing.pytree import floats, static
 
 
 class _State(NamedTuple):
@@ -63,7 +62,7 @@ class DualSSN(DualSolver):
             return assess(point, state.work.plus(Work(1, cg_steps, 2 * cg_steps + 1)), moved)
 
         start = assess(dual.warm_start(state), Work(products=1), active)
-        end = jax.lax.while_loop(lambda state: state.running, iterate, start)
+        end = while_loop(lambda state: state.running, iterate, start)
         strain = (end.work.inner_steps / 12).astype(state.dtype)
         multiplier, no = dual.multiplier(end.point), jnp.array(False)
         return Solution(end.point.y, end.error_norm, no, strain, end.work, multiplier, end.image)

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem, Work
 from jaxprox.inner.descent import Candidate, descend, first_candidate
-from jaxprox.linalg.control import count
 from jaxprox.linalg.momentum import next_momentum
 from jaxprox.linalg.vectors import dot, epsilon, norm
-from jaxprox.problem import Problem
-from jaxprox.pytree import static
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.pytree import static
 
 
 class _State(NamedTuple):
@@ -59,7 +59,7 @@ class ProxGradient(InnerSolver):
         start = _State(
             first, first, one, state / 2, one * jnp.nan, count(), count(), jnp.array(False), active
         )
-        end = jax.lax.while_loop(lambda state: state.running, iterate, start)
+        end = while_loop(lambda state: state.running, iterate, start)
         work = Work(end.steps, count(), end.trials * subproblem.model.cost)
         strain = one * end.steps / (self.max_steps / 2)
         return Solution(end.current.y, end.error_norm, end.indefinite, strain, work, end.lipschitz)

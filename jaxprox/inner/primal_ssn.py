@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,11 +9,11 @@ from jaxprox.curvature.base import Curvature
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem, Work
 from jaxprox.inner.descent import Candidate, descend, first_candidate
 from jaxprox.linalg import face
-from jaxprox.linalg.control import count, select
 from jaxprox.linalg.search import accelerating, backtrack
 from jaxprox.linalg.vectors import dot, epsilon, norm, probe, ratio
-from jaxprox.problem import Problem
-from jaxprox.pytree import static
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing.control import count, select, while_loop
+from jaxprox.tracing.pytree import static
 
 MAX_DENSE_SIZE = 4096
 """The most unknowns for which the model Hessian may be formed and factorised."""
@@ -100,7 +99,7 @@ class PrimalSSN(InnerSolver):
 
         one, no = jnp.ones((), sub.x.dtype), jnp.array(False)
         start = _State(first_candidate(sub), one, one, -one, Work().plus(Work()), no, no, active)
-        end = jax.lax.while_loop(lambda state: state.running, iterate, start)
+        end = while_loop(lambda state: state.running, iterate, start)
         strain = 0.4 * (one * end.work.inner_steps / self.max_steps) ** 2
         return Solution(end.candidate.y, end.error_norm, end.indefinite, strain, end.work)
 

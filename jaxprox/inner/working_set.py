@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem, unsolved, with_image
-from jaxprox.linalg.control import count, when
+from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Penalty
-from jaxprox.problem import Problem
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.control import count, when
+from jaxprox.tracing.pytree import static
 
 # A set must have this much room for coordinates that want to join.
 _ROOM = 1.15

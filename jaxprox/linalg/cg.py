@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.control import count
 from jaxprox.linalg.vectors import LinearMap, dot, ratio
+from jaxprox.tracing.control import count, while_loop
 
 # On an accelerator each test of a loop's condition waits for the host.
 ACCELERATOR_BLOCK = 4
@@ -71,12 +71,12 @@ def conjugate_gradients(
         def unfinished(carry: tuple[Array, _State]) -> Array:
             return carry[0] < _block_size()
 
-        return jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), (count(), state))[1]
+        return while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), (count(), state))[1]
 
     direction = precondition(rhs)
     running = active & (dot(rhs, rhs) > tolerance**2)
     start = _State(
         jnp.zeros_like(rhs), rhs, direction, dot(rhs, direction), count(), jnp.array(False), running
     )
-    end = jax.lax.while_loop(lambda state: state.running, block, start)
+    end = while_loop(lambda state: state.running, block, start)
     return CGResult(end.x, end.steps, end.indefinite)

@@ -12,8 +12,8 @@ import jax.scipy.linalg as jsl
 from jax import Array
 
 from jaxprox.linalg.cg import conjugate_gradients
-from jaxprox.linalg.control import count
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, ratio
+from jaxprox.tracing.control import count
 
 
 class FaceStep(NamedTuple):

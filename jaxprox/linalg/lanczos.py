@@ -1,10 +1,10 @@
 """The least eigenvalue of a symmetric map."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio
+from jaxprox.tracing.control import scan
 
 
 def least_eigenvalue(linear_map: LinearMap, start: Array, steps: int) -> Array:
@@ -23,6 +23,6 @@ def least_eigenvalue(linear_map: LinearMap, start: Array, steps: int) -> Array:
         return (vector, ratio(rest, coupling), coupling), (diagonal, coupling)
 
     first = (jnp.zeros_like(start), ratio(start, norm(start)), jnp.zeros((), start.dtype))
-    _, (diagonal, coupling) = jax.lax.scan(step, first, length=steps)
+    _, (diagonal, coupling) = scan(step, first, length=steps)
     tridiagonal = jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1)
     return jnp.minimum(jnp.linalg.eigvalsh(tridiagonal)[0], 0)

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.control import count
 from jaxprox.linalg.vectors import epsilon
+from jaxprox.tracing.control import count, while_loop
 
 
 class Search(NamedTuple):
@@ -50,5 +49,5 @@ def backtrack(
         return Search(size, outcome, search.trials + 1), passed
 
     start = (Search(one, outcome, count()), jnp.array(False))
-    search, passed = jax.lax.while_loop(searching, attempt, start)
+    search, passed = while_loop(searching, attempt, start)
     return search._replace(size=jnp.where(passed, search.size, 0))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, as_floats, cast_floats, per_row
-from jaxprox.pytree import Pytree, floats
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats, cast_floats, per_row
+from jaxprox.tracing.pytree import Pytree, floats
 
 
 class Loss(Pytree):
@@ -47,10 +47,6 @@ class Loss(Pytree):
     def majorant(self, u: Array) -> Array:
         """A cautious, non-negative stand-in for `curvature`, used far from the solution."""
         return jnp.maximum(self.curvature(u), 0)
-
-    def _bind(self, dtype: Any) -> "Loss":
-        """This loss with any user function hoisted (`closures.hoist`) for `dtype`."""
-        return self
 
     def _prepare(self) -> None:
         owner = type(self).__name__

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape
 from jaxprox.losses.base import Loss, check_vector, is_moderate
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, Shape
+from jaxprox.tracing.control import fori_loop
+from jaxprox.tracing.pytree import floats
 
 
 class _Ranking(NamedTuple):
@@ -140,4 +141,4 @@ def _running_sum(values: Array, decay: Array) -> Array:
         sums, factors = state
         return sums + factors * earlier(sums), factors * earlier(factors)
 
-    return jax.lax.fori_loop(0, (size - 1).bit_length(), double, (values, decay))[0]
+    return fori_loop(0, (size - 1).bit_length(), double, (values, decay))[0]

@@ -1,16 +1,16 @@
 """A user's own elementwise loss."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, as_floats, as_real, cast_floats, is_floating
-from jaxprox.closures import Closure, hoist
 from jaxprox.losses.base import Elementwise
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import ArraySpec, Numbers, as_floats, as_real, cast_floats, is_floating
+from jaxprox.tracing.closures import Closure, hoist
+from jaxprox.tracing.pytree import static
 
 
 class Custom(Elementwise):
@@ -57,10 +57,10 @@ class Custom(Elementwise):
             )
         return terms.astype(u.dtype)
 
-    def _bind(self, dtype: Any) -> "Custom":
+    def _bind(self, x: ArraySpec) -> Self:
         if self._closure is not None:
             return self
-        y, args = cast_floats((self.y, self.args), dtype)
+        y, args = cast_floats((self.y, self.args), x.dtype)
         # The function goes, lest a compilation cache keep alive the tracers that it closes over.
         return self._replace(function=None, _closure=hoist(self.function, y, y, *args))
 

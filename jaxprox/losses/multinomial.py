@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, as_real, is_traced
 from jaxprox.losses.base import Loss, check_vector, is_moderate
-from jaxprox.pytree import floats, static
+from jaxprox.tracing.arrays import Numbers, Shape, as_real, is_traced
+from jaxprox.tracing.pytree import floats, static
 
 # Loose enough for probabilities that were rounded to three digits for a file.
 _SUM_TOLERANCE = 1e-2

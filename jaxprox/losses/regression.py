@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, check_broadcasts
 from jaxprox.losses.base import Elementwise
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, check_broadcasts
+from jaxprox.tracing.pytree import floats
 
 
 class Squared(Elementwise):

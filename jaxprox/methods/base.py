@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Work
-from jaxprox.methods.stopping import Gauge
-from jaxprox.problem import Point, Problem
-from jaxprox.pytree import Pytree
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.objective.stopping import Gauge
+from jaxprox.tracing.pytree import Pytree
 
 
 class Situation(NamedTuple):

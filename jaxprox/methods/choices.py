@@ -4,12 +4,12 @@ from jax import Array
 
 from jaxprox.curvature import DatafitHessian
 from jaxprox.curvature.base import Curvature
-from jaxprox.curvature.scaling import DENSE_HESSIAN_SIZE
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import InnerSolver
 from jaxprox.inner.dual_cg import DualCG, DualCholesky
 from jaxprox.inner.working_set import WorkingSet
-from jaxprox.problem import Problem
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
+from jaxprox.objective.problem import Problem
 
 # The most unknowns whose model Hessian is factorised whole, by how it is obtained.
 _FROM_PRODUCTS_SIZE = 64

@@ -14,7 +14,7 @@ from jaxprox.methods.base import Method, Situation
 from jaxprox.methods.choices import choose_inner, suits_splitting
 from jaxprox.methods.newton import Decision, Newton, Solve
 from jaxprox.methods.splitting import OpenedBySplitting
-from jaxprox.problem import Problem
+from jaxprox.objective.problem import Problem
 
 _ARMIJO = 1e-4
 _FIRST = 0.1

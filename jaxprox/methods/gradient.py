@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Work
-from jaxprox.linalg.control import count, select, when
 from jaxprox.linalg.momentum import next_momentum
 from jaxprox.linalg.search import backtrack
 from jaxprox.linalg.vectors import dot, norm, ratio
 from jaxprox.methods.base import Method, Move, Report, Situation, make_move
-from jaxprox.problem import Point, Problem
-from jaxprox.pytree import static
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.control import count, select, when
+from jaxprox.tracing.pytree import static
 
 _GROWTH = 1.02
 

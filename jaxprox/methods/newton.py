@@ -11,7 +11,7 @@ from jaxprox.curvature.base import Curvature, Request
 from jaxprox.inner.base import Accuracy, InnerSolver, Solution, Subproblem, Work, with_image
 from jaxprox.linalg.vectors import norm
 from jaxprox.methods.base import Method, Move, Report, Situation, make_move
-from jaxprox.problem import Problem
+from jaxprox.objective.problem import Problem
 
 Solve: TypeAlias = Callable[[Array, Accuracy, Array], Solution]
 """Solves the step's subproblem, given the regularisation, the accuracy and an `active` flag."""

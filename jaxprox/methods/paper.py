@@ -3,22 +3,21 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers
 from jaxprox.curvature import DatafitHessian, ShiftedHessian
 from jaxprox.curvature.base import Curvature, Request
 from jaxprox.inner import DualSSN, PrimalSSN
 from jaxprox.inner.base import Accuracy, InnerSolver, Solution, unsolved
-from jaxprox.linalg.control import count
 from jaxprox.linalg.search import backtrack
 from jaxprox.linalg.vectors import dot
 from jaxprox.methods.base import Situation
 from jaxprox.methods.newton import Decision, Newton, Solve
-from jaxprox.problem import Problem
-from jaxprox.pytree import floats
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.pytree import floats
 
 _MAX_DOUBLINGS = 100
 
@@ -90,7 +89,7 @@ class _PaperNewton(Newton):
         point, zero = situation.point, jnp.zeros_like(base)
         first = unsolved(point.x, inner_state, point.image)
         start = (first, zero + lipschitz, zero, count(), situation.active)
-        solution, lipschitz, shift, *_ = jax.lax.while_loop(lambda carry: carry[-1], attempt, start)
+        solution, lipschitz, shift, *_ = while_loop(lambda carry: carry[-1], attempt, start)
         return solution, base + lipschitz + shift, lipschitz
 
 

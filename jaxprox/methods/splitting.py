@@ -6,16 +6,15 @@ keep changing. Splitting finds the face in a fraction of the products.
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import cast_floats
 from jaxprox.inner.base import Work
-from jaxprox.linalg.control import count, when
 from jaxprox.linalg.vectors import LinearMap, epsilon, norm, ratio
 from jaxprox.methods.base import Method, Move, Report, Situation, make_move
-from jaxprox.problem import Problem
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing.arrays import cast_floats
+from jaxprox.tracing.control import count, fori_loop, when
 
 # The step that damps the slowest error critically is ||change in x|| / ||change in subgradient||.
 # The residual weighs faster errors more, and falls soonest at this share of it.
@@ -115,7 +114,7 @@ def _window(situation: Situation, last: _Splitting) -> Move:
         carry, (forward, backward) = iterate(carry, *maps)
         narrow = cast_floats(A, jnp.float32)
         done, maps = 1, (_near(narrow.matvec, *forward), _near(narrow.rmatvec, *backward))
-    v, image = jax.lax.fori_loop(count(done), length, lambda _, c: iterate(c, *maps)[0], carry)
+    v, image = fori_loop(count(done), length, lambda _, c: iterate(c, *maps)[0], carry)
     y = prox(v, step)
     subgradient = (v - y) / step
     wanted = ratio(_STEP_SHARE * norm(y - x), norm(subgradient - last.subgradient), step)

@@ -1,15 +1,13 @@
 """The operators behind `A.T`, `c * A` and `A @ B`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.diagonal import Diagonal, Identity
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.pytree import floats
 
 
 class Transposed(Operator):
@@ -48,9 +46,6 @@ class Transposed(Operator):
     def columns(self, indices: Array | None = None) -> Array:
         rows = self.A.columns()
         return (rows if indices is None else rows[indices]).T
-
-    def _bind(self, dtype: Any) -> Operator:
-        return self._replace(A=self.A._bind(dtype))
 
 
 class Scaled(Operator):
@@ -93,9 +88,6 @@ class Scaled(Operator):
     def _times(self, array: Array) -> Array:
         # A NumPy scalar is float64, and should not widen a float32 operator.
         return self.factor.astype(array.dtype) * array
-
-    def _bind(self, dtype: Any) -> Operator:
-        return self._replace(A=self.A._bind(dtype))
 
 
 class Product(Operator):
@@ -147,9 +139,6 @@ class Product(Operator):
         columns = self.left.columns(indices)
         diagonal = self.right.matvec(jnp.ones(self.shape[1], columns.dtype))
         return columns * (diagonal if indices is None else diagonal[indices])
-
-    def _bind(self, dtype: Any) -> Operator:
-        return self._replace(left=self.left._bind(dtype), right=self.right._bind(dtype))
 
 
 def _is_diagonal(A: Operator) -> bool:

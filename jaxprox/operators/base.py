@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxprox.arrays import Numbers, as_floats
-from jaxprox.pytree import Pytree
+from jaxprox.tracing.arrays import Numbers, as_floats
+from jaxprox.tracing.pytree import Pytree
 
 
 class Operator(Pytree):
@@ -47,10 +47,6 @@ class Operator(Pytree):
     def columns(self, indices: Array | None = None) -> Array:
         """The given columns (by default all) of an `explicit` operator, as a dense matrix."""
         raise NotImplementedError
-
-    def _bind(self, dtype: Any) -> "Operator":
-        """This operator with any user function hoisted (`closures.hoist`) for `dtype`."""
-        return self
 
     def _row_squares(self, weights: Array) -> Array | None:
         """The transpose's `column_squares`."""

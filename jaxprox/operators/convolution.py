@@ -1,16 +1,16 @@
 """Convolution of images, through the FFT."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, as_shape
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import floats, static
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_shape
+from jaxprox.tracing.pytree import floats, static
 
 _PADDING = {"periodic": "wrap", "zero": "constant", "reflect": "symmetric"}
 
@@ -69,9 +69,9 @@ class Convolution2D(Operator):
         squares = jnp.fft.rfft2(self._wrapped_kernel(weights.dtype) ** 2)
         return _without_negative_rounding(self._convolve(weights, squares), weights)
 
-    def _bind(self, dtype: Any) -> Operator:
+    def _bind(self, x: ArraySpec) -> Self:
         # This saves one FFT in three. The parts are real so that they are cast like other leaves.
-        return self._replace(_spectrum=_transfer_parts(self, np.dtype(dtype)))
+        return self._replace(_spectrum=_transfer_parts(self, np.dtype(x.dtype)))
 
     def _convolve(self, x: Array, transfer: Array) -> Array:
         return self._crop(self._filter(self._extend(x), transfer))

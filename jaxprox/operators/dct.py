@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.arrays import Numbers, as_indices, is_traced
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import Numbers, as_indices, is_traced
+from jaxprox.tracing.pytree import static
 
 # One long FFT runs on one core without SIMD; a batch of short ones uses both.
 _MAX_BATCH = 16

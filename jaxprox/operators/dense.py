@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.pytree import floats
 
 
 class Dense(Operator):

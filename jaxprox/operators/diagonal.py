@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from jaxprox.arrays import Numbers, as_shape, per_row
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import floats, static
+from jaxprox.tracing.arrays import Numbers, as_shape, per_row
+from jaxprox.tracing.pytree import floats, static
 
 
 class Diagonal(Operator):

@@ -1,16 +1,16 @@
 """Operators given by a user's functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import as_floats, as_shape
-from jaxprox.closures import Closure, hoist
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import ArraySpec, as_floats, as_shape
+from jaxprox.tracing.closures import Closure, hoist
+from jaxprox.tracing.pytree import static
 
 
 class Function(Operator):
@@ -83,12 +83,12 @@ class Function(Operator):
                 f"must return shape {(length,)}"
             )
 
-    def _bind(self, dtype: Any) -> "Function":
+    def _bind(self, x: ArraySpec) -> Self:
         if self._closures is not None:
             return self
 
         def hoisted(function: Callable, name: str, inputs: int, outputs: int) -> Closure:
-            closure = hoist(function, jax.ShapeDtypeStruct((inputs,), dtype))
+            closure = hoist(function, jax.ShapeDtypeStruct((inputs,), x.dtype))
             if jax.tree_util.treedef_is_leaf(closure.outputs):
                 for output in closure.jaxpr.outvars:
                     self._check_shape(output.aval.shape, name, outputs)

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Shape, as_shape
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import Shape, as_shape
+from jaxprox.tracing.pytree import static
 
 # The factor and the sign in `factor * (a + b)` and `factor * (a + sign * b)`.
 _Butterfly = tuple[float, int]

@@ -46,6 +46,3 @@ class WithIntercept(Operator):
         last = self.A.shape[1]
         indices = jnp.where(indices < 0, indices + last + 1, indices)
         return jnp.where(indices >= last, 1, self.A.columns(jnp.minimum(indices, last - 1)))
-
-    def _bind(self, dtype: Any) -> Operator:
-        return self._replace(A=self.A._bind(dtype))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.arrays import as_floats, per_row
 from jaxprox.operators.base import Operator
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import as_floats, per_row
+from jaxprox.tracing.pytree import static
 
 
 class Sparse(Operator):

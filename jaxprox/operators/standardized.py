@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, as_floats, per_row
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.sparse import Sparse
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, as_floats, per_row
+from jaxprox.tracing.control import fori_loop
+from jaxprox.tracing.pytree import floats
 
 # A column whose spread is within this many roundings of its mean holds no information.
 _CONSTANT_SPREAD = 4
@@ -93,9 +94,6 @@ class Standardized(Operator):
     def _inverse_scale(self) -> Array:
         return jnp.where(self._varies, 1 / self.scale, 0)
 
-    def _bind(self, dtype: Any) -> Operator:
-        return self._replace(A=self.A._bind(dtype))
-
 
 @jax.jit
 def _statistics(A: Operator, weights: Array | None) -> tuple[Array, Array, Array]:
@@ -106,9 +104,7 @@ def _statistics(A: Operator, weights: Array | None) -> tuple[Array, Array, Array
     # Measured from one of its own entries, a constant column's mean is exact.
     mean = A.rmatvec(jax.nn.one_hot(jnp.argmax(weights), A.shape[0], dtype=dtype))
     # The second pass removes the rounding of the first, which is large if that entry is an outlier.
-    mean = jax.lax.fori_loop(
-        0, 2, lambda _, mean: mean + _moment(A, weights, mean, 1) / total, mean
-    )
+    mean = fori_loop(0, 2, lambda _, mean: mean + _moment(A, weights, mean, 1) / total, mean)
     variance = _moment(A, weights, mean, 2) / total
     constant = variance <= (_CONSTANT_SPREAD * jnp.finfo(dtype).eps * mean) ** 2
     return mean, jnp.sqrt(jnp.where(constant, 1, variance)), ~constant

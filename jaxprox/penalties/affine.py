@@ -3,17 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers, Shape, as_floats, check_broadcasts
-from jaxprox.penalties.base import Constraint, Penalty
+from jaxprox.penalties.base import Constraint
 from jaxprox.penalties.guards import check_scalar, nan_if_any, rounding, unit, with_derivatives
-from jaxprox.pytree import floats, static
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats, check_broadcasts
+from jaxprox.tracing.control import while_loop
+from jaxprox.tracing.pytree import floats, static
 
 # A pass gains about as many digits as the dtype has, so this spans its whole range.
 _MAX_PASSES = 32
@@ -26,7 +27,7 @@ def _refine(correct: Callable, missed: Callable, v: Array, *data: Array) -> Arra
     """
     first = correct(v, *data)
     start, fixed = lax.stop_gradient((first, data))
-    _, x = lax.while_loop(
+    _, x = while_loop(
         lambda state: (state[0] < _MAX_PASSES) & missed(state[1], *fixed),
         lambda state: (state[0] + 1, correct(state[1], *fixed)),
         (0, start),
@@ -193,7 +194,7 @@ class AffineSet(Constraint):
         with jax.default_matmul_precision("highest"):
             return A, b, _pseudoinverse(A, self._precision(dtype))
 
-    def _bind(self, x: Any) -> Penalty:
+    def _bind(self, x: ArraySpec) -> Self:
         return self._replace(_inverse=_inverse_of(self._replace(_inverse=None), x.dtype))
 
     def contains(self, x: Array) -> Array:

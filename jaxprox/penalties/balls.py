@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers, as_floats
 from jaxprox.penalties.base import Constraint
 from jaxprox.penalties.guards import check_scalar, nan_if_any, rounding, unit, with_derivatives
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, as_floats
+from jaxprox.tracing.control import while_loop
+from jaxprox.tracing.pytree import floats
 
 _MAX_NEWTON_STEPS = 50
 
@@ -116,7 +117,7 @@ def _weighted_direction(u: Array, share: Array, weights: Array) -> Array:
             level += gap * jnp.sum(squares) / jnp.sum(squares * weights / scale)
             return level, (gap > rounding(u)) & (steps < _MAX_NEWTON_STEPS), steps + 1
 
-        return lax.while_loop(lambda carry: carry[1], rise, (level, True, 0))[0]
+        return while_loop(lambda carry: carry[1], rise, (level, True, 0))[0]
 
     least = lax.stop_gradient(jnp.maximum(1 - share, jnp.max((jnp.abs(u) - share) / weights)))
     level = lax.custom_root(excess, least, solve, lambda slope, b: b / slope(jnp.ones_like(b)))

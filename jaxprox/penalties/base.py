@@ -1,15 +1,15 @@
 """What every penalty offers to the solvers."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, as_floats
 from jaxprox.penalties.guards import nan_if_any
-from jaxprox.pytree import Pytree
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats
+from jaxprox.tracing.pytree import Pytree
 
 
 class Penalty(Pytree):
@@ -75,10 +75,6 @@ class Penalty(Pytree):
         `gradient` is that of f where they are zero and the others are optimal.
         """
         raise TypeError(f"{type(self).__name__} has no strength that makes x zero")
-
-    def _bind(self, x: Any) -> "Penalty":
-        """This penalty with any user function hoisted (`closures.hoist`) for arrays like `x`."""
-        return self
 
 
 class Constraint(Penalty):

@@ -1,15 +1,16 @@
 """Sums of penalties on disjoint pieces of x."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, as_floats
 from jaxprox.penalties.base import Constraint, Penalty, Zero
 from jaxprox.penalties.guards import largest
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats
+from jaxprox.tracing.pytree import bind
 
 
 def _step_for(part: Penalty, step: Array) -> Array:
@@ -110,8 +111,8 @@ class Blockwise(Penalty):
         factors = [part.lambda_max(piece) for part, piece in pieces if not self._is_fixed(part)]
         return largest(jnp.stack(factors))
 
-    def _bind(self, x: Any) -> Penalty:
+    def _bind(self, x: ArraySpec) -> Self:
         shaped = self._shaped(x.shape)
         return self._with_parts(
-            [part._bind(jax.ShapeDtypeStruct(own, x.dtype)) for part, own in shaped]
+            [bind(part, jax.ShapeDtypeStruct(own, x.dtype)) for part, own in shaped]
         )

@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers, as_floats, as_real, cast_floats, is_traced
-from jaxprox.closures import hoist
 from jaxprox.penalties.base import Penalty, Zero
-from jaxprox.pytree import Pytree, static
+from jaxprox.tracing.arrays import ArraySpec, Numbers, as_floats, as_real, cast_floats, is_traced
+from jaxprox.tracing.closures import hoist
+from jaxprox.tracing.pytree import Pytree, static
 
 
 class _Function(Pytree):
@@ -102,7 +102,7 @@ class Custom(Penalty):
         value = self(x)
         return lax.cond(jnp.isposinf(value), nearby, lambda: value)
 
-    def _bind(self, x: Any) -> Penalty:
+    def _bind(self, x: ArraySpec) -> Self:
         if not isinstance(self._value, _Function):
             return self
         args = cast_floats(self.args, x.dtype)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers, Shape, as_floats, is_traced
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import check_scalar, divide, largest
 from jaxprox.penalties.partitions import Consecutive, Labelled, Partition, as_partition
 from jaxprox.penalties.separable import soft_threshold
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats, is_traced
+from jaxprox.tracing.control import fori_loop
+from jaxprox.tracing.pytree import floats
 
 
 def _shrinkage(groups: Partition, v: Array, threshold: Array) -> tuple[Array, Array, Array]:
@@ -224,7 +225,7 @@ class SparseGroup(GroupL2):
             return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
         high = groups.norms(fixed)
-        low, _ = lax.fori_loop(0, precision.nmant + 16, bisect, (jnp.zeros_like(high), high))
+        low, _ = fori_loop(0, precision.nmant + 16, bisect, (jnp.zeros_like(high), high))
         # The excess attains the supremum that defines the dual norm, so it carries the derivative.
         # The margin keeps it from vanishing when l1_ratio is 1.
         best = excess(low * (1 - 4 * float(precision.eps)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers
+from jaxprox.tracing.arrays import Numbers
 
 
 def nan_if_any(result: Array, *inputs: Numbers) -> Array:

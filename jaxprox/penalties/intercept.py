@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Shape
 from jaxprox.penalties.base import Penalty, Zero
 from jaxprox.penalties.blockwise import Blockwise
 from jaxprox.penalties.custom import as_penalty
+from jaxprox.tracing.arrays import Shape
 
 
 class FreeIntercept(Blockwise):

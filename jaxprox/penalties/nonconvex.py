@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import nan_where_any
 from jaxprox.penalties.separable import L1, Coordinatewise, soft_threshold
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, Shape
+from jaxprox.tracing.pytree import floats
 
 
 def _size(x: Array) -> Array:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, as_floats
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import check_scalar, divide
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats
+from jaxprox.tracing.pytree import floats
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers, as_indices, is_traced
-from jaxprox.pytree import Pytree, static
+from jaxprox.tracing.arrays import Numbers, as_indices, is_traced
+from jaxprox.tracing.pytree import Pytree, static
 
 
 class Partition(Pytree):

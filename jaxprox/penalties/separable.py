@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Numbers, Shape, check_broadcasts
 from jaxprox.penalties.base import Constraint, Penalty
 from jaxprox.penalties.guards import check_compatible, divide, largest, nan_where_any
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, Shape, check_broadcasts
+from jaxprox.tracing.pytree import floats
 
 
 def soft_threshold(v: Array, threshold: Numbers) -> Array:

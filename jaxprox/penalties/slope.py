@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.arrays import Numbers, Shape, as_floats
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import divide, largest, nan_if_any
 from jaxprox.penalties.taut_string import block_means, block_starts, block_values, find_jumps
-from jaxprox.pytree import floats
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats
+from jaxprox.tracing.pytree import floats
 
 
 def _decreasing_blocks(y: Array) -> Array:

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.tracing.control import while_loop
+
 
 def block_starts(jumps: Array) -> Array:
     """For each coordinate, the position at which its block starts."""
@@ -62,4 +64,4 @@ def find_jumps(v: Array, rise: Array, fall: Array, known: Array) -> Array:
     if v.size < 2:
         return known
     start = (jnp.array(0), known.astype(jnp.int32), jnp.array(True))
-    return lax.while_loop(lambda state: state[2] & (state[0] < v.size), split, start)[1]
+    return while_loop(lambda state: state[2] & (state[0] < v.size), split, start)[1]

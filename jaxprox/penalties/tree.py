@@ -8,11 +8,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.arrays import Shape
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.blockwise import Blockwise
 from jaxprox.penalties.custom import as_penalty
-from jaxprox.pytree import static
+from jaxprox.tracing.arrays import Shape
+from jaxprox.tracing.pytree import static
 
 
 class PerLeaf(Blockwise):

@@ -184,7 +184,7 @@ def test_float32_batches_lower_for_cuda(name, x64):
     build, y, _ = CASES[name]
 
     def solve(y, weights, u):
-        return everything(build(y, weights=weights)._bind(u.dtype), u, u)
+        return everything(build(y, weights=weights)._bind(u), u, u)
 
     batch = [np.stack([array, array]).astype("float32") for array in (y, WEIGHTS, point(name))]
     with jax.enable_x64(x64) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64(x64):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import losses
-from jaxprox.pytree import is_invalid
+from jaxprox.tracing.pytree import is_invalid
 
 COLUMN = np.ones((3, 1))
 
@@ -104,12 +104,12 @@ def test_custom_hoists_what_it_closes_over():
 
     function, u = shifted(jnp.array([1.0, 2.0])), np.zeros(2)
     for scale in (1.0, 2.0):
-        loss = losses.Custom(function, [1, 0], ({"by": scale}, [1, 0]))._bind(u.dtype)
+        loss = losses.Custom(function, [1, 0], ({"by": scale}, [1, 0]))._bind(u)
         assert_allclose(run(loss, u), 10 * scale)
     assert len(traces) == 1
     assert any(np.array_equal(leaf, [1, 2]) for leaf in jax.tree.leaves(loss))
 
     def value(shift):
-        return run(losses.Custom(shifted(shift), [1, 0], ({"by": 1.0}, [1, 0]))._bind(u.dtype), u)
+        return run(losses.Custom(shifted(shift), [1, 0], ({"by": 1.0}, [1, 0]))._bind(u), u)
 
     assert_allclose(jax.jit(jax.grad(value))(np.array([1.0, 2.0])), [2, 6])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import fft
 
 from jaxprox.operators import PartialDCT
-from jaxprox.pytree import is_invalid
+from jaxprox.tracing.pytree import is_invalid
 
 both_ways = jax.jit(lambda A, x, y: (A.matvec(x), A.rmatvec(y)))
 

@@ -141,7 +141,7 @@ def test_agrees_with_its_matrix(name):
     assert A.shape == matrix.shape
     assert A.explicit == ("explicit" in offers)
     assert A.orthonormal_rows == ("orthonormal" in offers)
-    products, squares, columns = jax.jit(everything)(A._bind(x.dtype), x, y)
+    products, squares, columns = jax.jit(everything)(A._bind(x), x, y)
     expected = matrix @ x[:, 0], matrix @ x, matrix.T @ y[:, 0], matrix.T @ y
     for new, old in zip(products, expected, strict=True):
         assert_allclose(new, old, atol=1e-13, strict=True)
@@ -187,7 +187,7 @@ def test_vmap_and_grad_over_the_data(name):
     x = operands(matrix)[0][:, 0]
 
     def value(t):
-        return jnp.sum((build(lambda array: array + t * array**2)._bind(x.dtype) @ x) ** 4)
+        return jnp.sum((build(lambda array: array + t * array**2)._bind(x) @ x) ** 4)
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([-1e-6, 0, 1e-6]))
     assert_allclose(values[1], np.sum((matrix @ x) ** 4))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxprox import penalties as P
-from jaxprox.pytree import is_invalid
+from jaxprox.tracing.pytree import is_invalid
 
 ONES = np.ones(3)
 

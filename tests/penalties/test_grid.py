@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxprox import penalties as P
-from jaxprox.arrays import cast_floats, is_floating
+from jaxprox.tracing.arrays import cast_floats, is_floating
 from tests.penalties.compiling import quick_jit
 
 N = 12

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
 from jaxprox import penalties as P
-from jaxprox.arrays import cast_floats
-from jaxprox.pytree import is_invalid
+from jaxprox.tracing.arrays import cast_floats
+from jaxprox.tracing.pytree import is_invalid
 from tests.penalties.compiling import quick_jit
 
 prox = quick_jit(lambda g, v, step=1.0: g.prox(v, step))

@@ -1,0 +1,1 @@
+"""What keeps programs and pickles from earlier releases working."""

@@ -1,0 +1,1 @@
+"""The outer loop that every method runs in, with its statuses and records."""

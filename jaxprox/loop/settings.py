@@ -1,0 +1,20 @@
+"""The options of a run."""
+
+from typing import Any
+
+from jaxprox.tracing.pytree import Pytree, static
+
+
+class Settings(Pytree):
+    """`tol` may be None; a `history_length` of None keeps no history."""
+
+    tol: Any
+    max_steps: Any
+    history_length: int | None = static(default=None)
+    progress: bool = static(default=False)
+
+    def _violations(self) -> dict[str, Any]:
+        rules = {"max_steps must not be negative": self.max_steps < 0}
+        if self.tol is not None:
+            rules["tol must be None or a number that is not negative"] = ~(self.tol >= 0)
+        return rules

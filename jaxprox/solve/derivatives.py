@@ -1,0 +1,166 @@
+"""Derivatives of the solution, by the implicit function theorem.
+
+A solution is a fixed point of `T(x) = prox(x - step * grad f(x), step)`, so its tangent solves
+`(I - dT/dx) dx = dT`. The rules are linear in their tangents, which lets JAX transpose them for
+reverse mode, and are built from differentiable parts, which gives higher derivatives.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxprox.linalg import face
+from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, norm
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, measure, start_scaling
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing.control import count, fori_loop
+
+_REFINEMENTS = 6
+
+
+def attach_derivatives(
+    problem: Problem, x: Array, fun: Array, success: Array
+) -> tuple[Array, Array]:
+    """x and the objective as functions of `problem`. Without success their derivatives are NaN."""
+    return _solution(problem, x, success), _objective(problem, x, fun, success)
+
+
+@jax.custom_jvp
+def _solution(problem: Problem, x: Array, success: Array) -> Array:
+    return x
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+@jax.default_matmul_precision("highest")
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, _, success = primals
+    x, (step, metric) = _solution(*primals), _step_and_metric(*primals[:2])
+    root = jnp.sqrt(step) * jnp.ones_like(x)
+
+    def fixed_point_map(problem: Problem) -> Array:
+        return problem.penalty.prox(x - step * problem.evaluate(x).gradient, step)
+
+    point = problem.evaluate(x)
+    hessian = problem.hessian(point)
+    jacobian = problem.penalty.prox_jacobian(x - step * point.gradient, step)
+    push = _push(fixed_point_map, problem, tangents[0]) / root
+    projector = face.symmetrized(jacobian, root)
+    scaled = _solve(lambda v: root * hessian(root * v), step * metric, projector, push, success)
+    return x, _nan_unless(success, root * scaled, tangents[0])
+
+
+@jax.custom_jvp
+def _objective(problem: Problem, x: Array, fun: Array, success: Array) -> Array:
+    return fun
+
+
+@functools.partial(_objective.defjvp, symbolic_zeros=True)
+@jax.default_matmul_precision("highest")
+def _objective_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The envelope theorem: no linear solve, so it holds where x is not unique too."""
+    problem, x, _, success = primals
+    x, (step, _) = _solution(problem, x, success), _step_and_metric(problem, x)
+    gradient = problem.evaluate(x).gradient
+
+    def lagrangian(problem: Problem) -> Array:
+        # Through the prox, a constraint that moves carries y along against the gradient.
+        y = problem.penalty.prox(x - step * gradient, step)
+        smooth = problem.smooth(x, problem.image(x))
+        return smooth + problem.penalty.finite_value(y) + dot(gradient, y)
+
+    tangent = _push(lagrangian, problem, tangents[0])
+    return _objective(*primals), _nan_unless(success, tangent, tangents[0])
+
+
+def _moving(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by their position among the leaves."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {position: leaf for position, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+
+
+def _push(function: Callable[[Problem], Array], problem: Problem, tangents: Any) -> Array:
+    """`jax.jvp` in the moving leaves alone: a zero tangent for the matrix would be a copy of it."""
+    (leaves, structure), moving = jax.tree.flatten(problem), _moving(tangents)
+
+    def of_moving(values: dict[int, Array]) -> Array:
+        return function(
+            jax.tree.unflatten(structure, [values.get(*at) for at in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))[1]
+
+
+def _nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
+    """`tangent`; without success NaN, which in reverse mode reaches every one of `sources`.
+
+    A factor of NaN on `tangent` would not do: in reverse mode the prox's `where` can drop it.
+    """
+    moving = [leaf for leaf in _moving(sources).values() if leaf.dtype == tangent.dtype]
+    total = sum(map(jnp.sum, moving), jnp.zeros((), tangent.dtype))
+    return tangent + jnp.where(success, 0, jnp.nan).astype(tangent.dtype) * total
+
+
+def _step_and_metric(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Any step gives the same derivative; this one scales the system well."""
+    problem, x = jax.lax.stop_gradient((problem, x))
+    if not problem.is_datafit:
+        problem = problem._replace(f=problem.f._replace(column_batch=1))
+    memory = start_scaling(problem, x).memory
+    metric = measure(problem, problem.evaluate(x), memory, count(), jnp.array(True)).metric
+    return jnp.exp(-problem.penalty.pool(jnp.log(metric))), metric
+
+
+def _solve(
+    hessian: LinearMap, diagonal: Array, projector: LinearMap, b: Array, active: Array
+) -> Array:
+    """Solve `(I - U + U H) d = b`. The answer is NaN if it does not satisfy the system.
+
+    `diagonal` estimates that of H, which is far from even where coordinates share a step.
+    """
+
+    def system(d: Array) -> Array:
+        return d + projector(hessian(d) - d)
+
+    def on_face(b: Array) -> Array:
+        tolerance = epsilon(b) ** 0.7 * norm(projector(b))
+        options = {"tolerance": tolerance, "max_steps": 20 * min(b.size, 2500), "active": active}
+        return face.solve_by_cg(hessian, projector, b, diagonal=diagonal, **options).direction
+
+    if b.size > DENSE_HESSIAN_SIZE:
+        forward = _checked(lambda b: b + on_face(b - hessian(b)), 1, active)
+        backward = _checked(lambda b: b + (d := on_face(b)) - hessian(d), 1, active)
+        return jax.lax.custom_linear_solve(system, b, forward, backward)
+
+    # The shift lets a singular system through when it has a solution; refining removes it. A
+    # smaller one would magnify rounding into a visible drift along the null space.
+    matrix = jax.lax.stop_gradient(as_matrix(system, b, 1))
+    shift = epsilon(b) ** 0.75 * jnp.maximum(jnp.abs(jnp.diagonal(matrix)), epsilon(b) ** 0.5)
+    # With an inverse, higher derivatives start no batched LAPACK calls side by side, which can
+    # deadlock on a CPU with few cores.
+    inverse = jnp.linalg.inv(matrix + jnp.diag(shift))
+    forward = _checked(lambda b: (inverse @ b.ravel()).reshape(b.shape), _REFINEMENTS, active)
+    backward = _checked(lambda b: (b.ravel() @ inverse).reshape(b.shape), _REFINEMENTS, active)
+    return jax.lax.custom_linear_solve(system, b, forward, backward)
+
+
+def _checked(approximate: LinearMap, passes: int, active: Array) -> Callable:
+    """A solver that refines `approximate`, and gives NaN unless the system holds."""
+
+    def solve(matvec: LinearMap, b: Array) -> Array:
+        # The squares of a tiny tangent would underflow, and any answer would pass.
+        size = jnp.max(jnp.abs(b))
+        b = b / jnp.where(size > 0, size, 1)
+
+        def refine(_: Array, d: Array) -> Array:
+            return d + approximate(b - matvec(d))
+
+        d = fori_loop(0, passes, refine, jnp.zeros_like(b))
+        holds = norm(b - matvec(d)) <= epsilon(b) ** 0.4 * norm(b)
+        return jnp.where(active, jnp.where(holds, size * d, jnp.nan), 0)
+
+    return solve

@@ -1,0 +1,1 @@
+"""What makes users' data and functions fit for JAX: arrays, pytrees, closures, loops, meshes."""
