@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import enum
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,3 +134,15 @@ class Result(Pytree):
         with np.printoptions(threshold=8):
             lines = [self.message, *(f"{name:>11}: {value}" for name, value in rows.items())]
         return "\n".join(lines)
+
+
+def warn_on_failure(result: Result, otherwise: str | None = None) -> None:
+    """Outside a trace, warn the caller of a front door if any solve in `result` failed.
+
+    If none did, the warning `otherwise` is given, if there is one.
+    """
+    if is_traced(result.status):
+        return
+    converged = np.all(np.asarray(result.status) == Status.CONVERGED)
+    if message := otherwise if converged else result.message:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

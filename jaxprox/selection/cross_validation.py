@@ -1,7 +1,6 @@
 """Choosing a penalty's strength by cross-validation."""
 
 import numbers
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,10 +12,12 @@ from jax import Array
 from jaxprox.losses import Elementwise, Multinomial
 from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
-from jaxprox.objective.problem import Problem
-from jaxprox.result import ConvergenceWarning, Result, Status
-from jaxprox.selection.paths import Path, read, read_grid, read_options, sweep
+from jaxprox.result import Result, Status, warn_on_failure
+from jaxprox.selection.paths import Path, read_grid, sweep
+from jaxprox.solve.entry import Task, compiled, default_start, read_task
+from jaxprox.solve.options import Options
 from jaxprox.tracing.arrays import Numbers, as_real, is_traced
+from jaxprox.tracing.closures import private
 from jaxprox.tracing.pytree import Pytree
 
 
@@ -80,29 +81,47 @@ def cross_validate(
         >>> print(cv.lam, cv.result.x.round(1))
         0.25 [2.]
     """
-    if not isinstance(f, Datafit):
-        raise TypeError(f"cross_validate needs a Datafit, not {type(f).__name__}")
-    train, test = _read_folds(folds, f.A.shape[0], seed)
-    problem, x, _ = read(f, g, x0, ())
-    lams, x = read_grid(problem, x, lams, num, ratio)
-    found = _validate(problem, x, lams, train, test, read_options(method, tol, max_steps, x.dtype))
+    options = Options(method, tol, max_steps)._asdict()
+    found = cross_validate_quietly(
+        f, g, lams, x0, folds=folds, seed=seed, num=num, ratio=ratio, **options
+    )
     if not is_traced(found.status):
-        _warn_of_failures(found)
+        solves = found.path._replace(status=np.vstack([found.status, found.path.status]))
+        unchosen = not is_traced(found.lam) and np.isnan(found.lam)
+        warn_on_failure(solves, "No lam has a finite held-out loss." if unchosen else None)
     return found
 
 
-@jax.jit
-def _validate(
-    problem: Problem, x: Array, lams: Array, train: Array, test: Array, options: dict[str, Any]
+def cross_validate_quietly(
+    f: Datafit,
+    g: Any,
+    lams: Numbers = None,
+    x0: Any = None,
+    *,
+    folds: Any = 5,
+    seed: int = 0,
+    num: int = 50,
+    ratio: float = 1e-3,
+    **options: Any,
 ) -> CrossValidation:
-    f = problem.f
+    """`cross_validate` without its warning."""
+    if not isinstance(f, Datafit):
+        raise TypeError(f"cross_validate needs a Datafit, not {type(f).__name__}")
+    masks = _read_folds(folds, f.A.shape[0], seed)
+    task = read_task(f, g, default_start(f, x0), (), Options(**options), (lams, ratio, masks))
+    return _validate(*read_grid(task, lams, num, ratio), *map(private, masks))
+
+
+@compiled
+def _validate(task: Task, lams: Array, train: Array, test: Array) -> CrossValidation:
+    f, x = task.problem.f, task.x
     weights = jnp.ones(f.A.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
 
     def fit(masks: tuple[Array, Array]) -> tuple[Path, Array]:
-        seen, unseen = (weights * mask for mask in masks)
+        seen, unseen = (jnp.where(mask, weights, 0) for mask in masks)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
         raised = _reweighted(f, seen * (weights.sum() / seen.sum()))
-        fits = sweep(problem._replace(f=raised), x, lams, **options)
+        fits = sweep(task.changed(f=raised), lams)
         totals = jax.lax.map(lambda x: _held_out_loss(f, seen, unseen, x), fits.x)
         return fits, jnp.where(fits.success, totals, jnp.nan)
 
@@ -113,7 +132,7 @@ def _validate(
     )
     full, totals, status = _entry(fits, -1), totals[:-1], fits.status[:-1]
 
-    held_out = jnp.sum(weights * test, axis=1, keepdims=True)
+    held_out = jnp.sum(weights[None] * test.astype(x.dtype), axis=1, keepdims=True)
     mean_loss = totals.sum(axis=0) / held_out.sum()
     best = jnp.argmin(jnp.where(jnp.isnan(mean_loss), jnp.inf, mean_loss))
     chosen = jnp.isfinite(mean_loss[best])
@@ -137,14 +156,6 @@ def _held_out_loss(f: Datafit, seen: Array, unseen: Array, x: Array) -> Array:
         return _reweighted(f, unseen)(x)
     # Risk sets of the held-out samples alone would be too small to say much, or even empty.
     return _reweighted(f, seen + unseen)(x) - _reweighted(f, seen)(x)
-
-
-def _warn_of_failures(found: CrossValidation) -> None:
-    solves = found.path._replace(status=np.vstack([found.status, found.path.status]))
-    if not np.all(solves.success):
-        warnings.warn(solves.message, ConvergenceWarning, stacklevel=3)
-    elif np.isnan(found.lam):
-        warnings.warn("No lam has a finite held-out loss.", ConvergenceWarning, stacklevel=3)
 
 
 def _read_folds(folds: Any, samples: int, seed: int) -> tuple[Any, Any]:

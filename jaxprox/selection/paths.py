@@ -1,8 +1,7 @@
 """Solutions along a sequence of penalty strengths."""
 
 import operator
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxprox.methods.base import Method
-from jaxprox.objective.datafit import Datafit
-from jaxprox.objective.problem import Problem
-from jaxprox.result import ConvergenceWarning, Result
-from jaxprox.solve import intake
-from jaxprox.solve.minimizing import minimize
-from jaxprox.tracing.arrays import Numbers, as_real, is_floating, is_traced
+from jaxprox.penalties import Penalty
+from jaxprox.result import Result, warn_on_failure
+from jaxprox.solve.entry import Task, compiled, default_start, read_task
+from jaxprox.solve.minimizing import solve
+from jaxprox.solve.options import Options
+from jaxprox.tracing.arrays import Numbers, as_real, is_traced
 from jaxprox.tracing.control import scan
 
 __all__ = ["Path", "lambda_max", "path"]
@@ -48,8 +47,15 @@ def lambda_max(f: Any, g: Any, x0: Any = None, *, args: Any = ()) -> Array:
         >>> print(jp.lambda_max(f, jp.penalties.L1(1.0)))
         3.0
     """
-    problem, x, _ = read(f, g, x0, args)
-    return _null_model(problem, x)[0]
+    null = _null_model(read_task(f, g, default_start(f, x0), args))
+    if null.fit is not None:
+        warn_on_failure(null.fit)
+    return null.lambda_max
+
+
+def lambda_max_quietly(f: Any, g: Any, x0: Any = None, *, args: Any = ()) -> Array:
+    """`lambda_max` without its warning."""
+    return _null_model(read_task(f, g, default_start(f, x0), args)).lambda_max
 
 
 def path(
@@ -86,81 +92,106 @@ def path(
          [2.  0. ]
          [3.  0.5]]
     """
-    problem, x, layout = read(f, g, x0, args)
-    lams, x = read_grid(problem, x, lams, num, ratio)
-    result = sweep(problem, x, lams, **read_options(method, tol, max_steps, x.dtype))
-    if not is_traced(result.status) and not np.all(result.success):
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return result if layout.is_array else result._replace(x=jax.vmap(layout.unpack)(result.x))
+    options = Options(method, tol, max_steps)._asdict()
+    result = path_quietly(f, g, lams, x0, num=num, ratio=ratio, args=args, **options)
+    warn_on_failure(result)
+    return result
 
 
-def read(f: Any, g: Any, x0: Any, args: Any) -> tuple[Problem, Array, intake.Layout]:
-    """The problem as a pytree on one array, so that it can be an argument of a compiled program."""
-    if x0 is None:
-        if not isinstance(f, Datafit):
-            raise TypeError("x0 is needed unless f is a Datafit, which knows the shape of x")
-        x0 = jnp.zeros(f.x_shape, jnp.result_type(float, *filter(is_floating, jax.tree.leaves(f))))
-    x, layout = intake.read_start(x0)
-    return intake.read_problem(f, g, args, x, layout), x, layout
+def path_quietly(
+    f: Any,
+    g: Any,
+    lams: Numbers = None,
+    x0: Any = None,
+    *,
+    num: int = 50,
+    ratio: float = 1e-3,
+    args: Any = (),
+    **options: Any,
+) -> Path:
+    """`path` without its warning."""
+    task = read_task(f, g, default_start(f, x0), args, Options(**options), beside=(lams, ratio))
+    return sweep(*read_grid(task, lams, num, ratio))
 
 
-def read_options(method: Any, tol: Any, max_steps: Any, dtype: Any) -> dict[str, Any]:
-    """Keywords for `minimize`, checked here because inside the scan their values are hidden."""
-    method, settings = intake.read_options(method, tol, max_steps, False, False, dtype)
-    return {"method": method, "tol": settings.tol, "max_steps": settings.max_steps}
-
-
-def read_grid(
-    problem: Problem, x: Array, lams: Numbers, num: int, ratio: float
-) -> tuple[Array, Array]:
-    """The factors to solve at, and the point to start from."""
+def read_grid(task: Task, lams: Numbers, num: int, ratio: float) -> tuple[Task, Array]:
+    """`task` at the point to start from, and the factors to solve at."""
     if lams is None:
         if operator.index(num) < 1:
             raise ValueError(f"num must be at least 1, not {num}")
         if not is_traced(ratio) and not 0 < ratio <= 1:
             raise ValueError(f"ratio must lie in (0, 1], not {ratio}")
-        top, x = _null_model(problem, x)
-        return top * jnp.asarray(ratio ** np.linspace(0, 1, num), x.dtype), x
+        null = _null_model(task)
+        shares = jnp.asarray(ratio ** np.linspace(0, 1, num), task.x.dtype)
+        return task._replace(x=null.x), null.lambda_max * shares
     lams = as_real(lams, "lams")
     if lams.ndim != 1 or not lams.size:
         raise ValueError(f"lams must be a non-empty vector, but has shape {lams.shape}")
     if not is_traced(lams) and (np.asarray(lams) < 0).any():
         raise ValueError("lams must not be negative")
-    return jnp.asarray(lams, x.dtype), x
+    return task, lams.astype(task.x.dtype)
 
 
-@jax.jit
-def sweep(problem: Problem, x: Array, lams: Array, **options: Any) -> Path:
-    """The path of a problem that has been read."""
+@compiled
+def sweep(task: Task, lams: Array) -> Path:
+    """The path of a task that has been read."""
 
-    def solve(start: Array, lam: Array) -> tuple[Array, Result]:
-        result = minimize(problem.f, problem.g.scaled(lam), start, **options)
+    def advance(start: Array, lam: Array) -> tuple[Array, Result]:
+        result = solve(task.changed(g=task.problem.g.scaled(lam), x=start))
         # A failed solve may have run far away, and would take the next ones with it.
-        return jax.lax.stop_gradient(jnp.where(result.success, result.x, start)), result
+        following = jnp.where(result.success, task.layout.pack(result.x), start)
+        return jax.lax.stop_gradient(following), result
 
-    return Path(**vars(scan(solve, x, lams)[1]), lams=lams)
+    return Path(**vars(scan(advance, task.x, lams)[1]), lams=lams)
 
 
-def _null_model(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """`lambda_max`, and the solution there."""
-    penalized = problem.g.penalized(x.shape)
-    if not is_traced(penalized) and not np.any(penalized):
+class _NullModel(NamedTuple):
+    """The solution at `lambda_max`, and the fit that found it, if any coordinate needed one."""
+
+    lambda_max: Array
+    x: Array
+    fit: Result | None
+
+
+def _null_model(task: Task) -> _NullModel:
+    task = task.with_default_options()
+    penalized = _penalized(task)
+    if not is_traced(penalized) and not np.any(np.asarray(penalized)):
         raise ValueError(
             "no strength of g sets a coordinate to zero, so there is no lambda_max; "
             "for a path, give lams"
         )
-    x = jnp.where(penalized, 0, x)
-    guess = _threshold(problem, x)
-    if not is_traced(penalized) and np.all(penalized):
-        return guess, x
-    # An overwhelming strength pins those coordinates, keeps any constraints on the others, and
-    # shares its compiled program with ordinary solves of this problem.
-    strength = jnp.where(guess > 0, guess, 1) * float(jnp.finfo(x.dtype).eps) ** -1.5
-    fit = minimize(problem.f, problem.g.scaled(jax.lax.stop_gradient(strength)), x)
-    return jnp.where(fit.success, _threshold(problem, fit.x), jnp.nan), fit.x
+    null = _at_zero(task, penalized)
+    if not is_traced(penalized) and np.all(np.asarray(penalized)):
+        return null
+    # A call of its own shares its compiled program with ordinary solves of this problem.
+    fit = solve(task.changed(g=_overwhelming(task, null.lambda_max), x=null.x))
+    return _at_fit(task, fit)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
-def _threshold(problem: Problem, x: Array) -> Array:
-    return problem.g.lambda_max(jax.grad(problem.f)(x))
+@compiled
+def _penalized(task: Task) -> Array:
+    return task.problem.g.penalized(task.x.shape)
+
+
+@compiled
+def _at_zero(task: Task, penalized: Array) -> _NullModel:
+    x = jnp.where(penalized, 0, task.x)
+    return _NullModel(_threshold(task, x), x, None)
+
+
+@compiled
+def _overwhelming(task: Task, guess: Array) -> Penalty:
+    """g so strong that it pins what it can zero. Its constraints on the rest stay as they are."""
+    strength = jnp.where(guess > 0, guess, 1) * float(jnp.finfo(guess.dtype).eps) ** -1.5
+    return task.problem.g.scaled(jax.lax.stop_gradient(strength))
+
+
+@compiled
+def _at_fit(task: Task, fit: Result) -> _NullModel:
+    x = task.layout.pack(fit.x)
+    return _NullModel(jnp.where(fit.success, _threshold(task, x), jnp.nan), x, fit)
+
+
+def _threshold(task: Task, x: Array) -> Array:
+    return task.problem.g.lambda_max(jax.grad(task.problem.f)(x))

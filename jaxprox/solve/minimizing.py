@@ -1,20 +1,15 @@
 """The front door."""
 
-import functools
-import warnings
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxprox.loop import outer
-from jaxprox.loop.settings import Settings
 from jaxprox.methods.base import Method
-from jaxprox.objective.problem import Problem
-from jaxprox.result import ConvergenceWarning, Result
-from jaxprox.solve import batching, derivatives, intake
-from jaxprox.tracing import sharding
-from jaxprox.tracing.arrays import is_traced
+from jaxprox.result import Result, warn_on_failure
+from jaxprox.solve import batching, derivatives
+from jaxprox.solve.entry import Task, compiled, read_task
+from jaxprox.solve.options import Options
 
 
 def minimize(
@@ -58,27 +53,21 @@ def minimize(
         >>> print(result.success, result.x.round(3))
         True [2. 0.]
     """
-    x, layout = intake.read_start(x0)
-    problem = intake.read_problem(f, g, args, x, layout)
-    method, settings = intake.read_options(method, tol, max_steps, history, progress, x.dtype)
-    result = _solve(problem, method, x, settings, layout)
-    if not is_traced(result.status) and not result.success:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    options = Options(method, tol, max_steps, history, progress)
+    result = solve(read_task(f, g, x0, args, options))
+    warn_on_failure(result)
     return result
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-def _solve(
-    problem: Problem, method: Method, x0: Array, settings: Settings, layout: intake.Layout
-) -> Result:
-    result = sharding.partitioned_automatically(_run, problem, method, x0, settings)
-    return result._replace(x=layout.unpack(result.x))
+def minimize_quietly(f: Any, g: Any, x0: Any, *, args: Any = (), **options: Any) -> Result:
+    """`minimize` without its warning."""
+    return solve(read_task(f, g, x0, args, Options(**options)))
 
 
-# On a GPU, float32 matrix products otherwise keep ten bits.
-@jax.default_matmul_precision("highest")
-def _run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Result:
+@compiled
+def solve(task: Task) -> Result:
+    """The solution, in the user's layout and with its derivatives."""
     run = batching.sharing_matrices(outer.run)
-    result = run(*jax.lax.stop_gradient((problem, method, x0, settings)))
-    x, fun = derivatives.attach_derivatives(problem, result.x, result.fun, result.success)
-    return result._replace(x=x, fun=fun)
+    result = run(*jax.lax.stop_gradient((task.problem, task.method, task.x, task.settings)))
+    x, fun = derivatives.attach_derivatives(task.problem, result.x, result.fun, result.success)
+    return result._replace(x=task.layout.unpack(x), fun=fun)

@@ -1,17 +1,15 @@
 """One step at a time, for people who own their loop."""
 
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxprox.loop import outer
 from jaxprox.loop.settings import Settings
 from jaxprox.methods.base import Method
-from jaxprox.objective.problem import Problem
 from jaxprox.result import Stats
-from jaxprox.solve import intake
+from jaxprox.solve.entry import Task, compiled, read_task
+from jaxprox.solve.options import Options
 from jaxprox.tracing.pytree import Pytree
 
 
@@ -46,10 +44,7 @@ def init(
         >>> print(state.x.round(3))
         [2.]
     """
-    x, layout = intake.read_start(x0)
-    problem = intake.read_problem(f, g, args, x, layout)
-    method, settings = intake.read_options(method, tol, None, False, False, x.dtype)
-    return _init(problem, method, x, settings, layout)
+    return _init(read_task(f, g, x0, args, Options(method, tol)))
 
 
 def step(f: Any, g: Any, state: State, *, args: Any = (), x: Any = None) -> State:
@@ -58,34 +53,23 @@ def step(f: Any, g: Any, state: State, *, args: Any = (), x: Any = None) -> Stat
     The numbers in f, g and `args` may change between steps. A point that meets the stopping rule
     stays where it is. Derivatives do not pass through steps: use `minimize` for those.
     """
-    x, layout = intake.read_start(state.x if x is None else x)
-    return _step(intake.read_problem(f, g, args, x, layout), state, x, layout)
+    options = Options(state._method, state._settings.tol)
+    return _step(read_task(f, g, state.x if x is None else x, args, options, state), state)
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-@jax.default_matmul_precision("highest")
-def _init(
-    problem: Problem, method: Method, x: Array, settings: Settings, layout: intake.Layout
-) -> State:
-    method = method._resolve(problem, x)
-    return _describe(problem, method, settings, outer.start(problem, method, x, settings), layout)
+@compiled
+def _init(task: Task) -> State:
+    task = task._replace(method=task.method._resolve(task.problem, task.x))
+    return _describe(task, outer.start(task.problem, task.method, task.x, task.settings))
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-@jax.default_matmul_precision("highest")
-def _step(problem: Problem, state: State, x: Array, layout: intake.Layout) -> State:
-    method, settings = state._method, state._settings
-    moved = outer.step_from(problem, method, settings, state._loop, x, state.fun)
-    return _describe(problem, method, settings, moved, layout)
+@compiled
+def _step(task: Task, state: State) -> State:
+    parts = task.problem, task.method, task.settings
+    return _describe(task, outer.step_from(*parts, state._loop, task.x, state.fun))
 
 
-def _describe(
-    problem: Problem,
-    method: Method,
-    settings: Settings,
-    state: outer.LoopState,
-    layout: intake.Layout,
-) -> State:
-    state, fun, residual = outer.preview(problem, method, settings, state)
-    x, stats = layout.unpack(state.move.x), Stats(state.steps, *state.move.work)
-    return State(x, fun, residual, state.status, stats, method, settings, state)
+def _describe(task: Task, state: outer.LoopState) -> State:
+    state, fun, residual = outer.preview(task.problem, task.method, task.settings, state)
+    x, stats = task.layout.unpack(state.move.x), Stats(state.steps, *state.move.work)
+    return State(x, fun, residual, state.status, stats, task.method, task.settings, state)

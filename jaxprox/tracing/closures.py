@@ -1,29 +1,36 @@
 """Users' functions as pytrees, with the arrays that they close over as leaves.
 
 Left inside a function, an array is baked into the compiled program and hidden from the rule that
-differentiates the solution.
+differentiates the solution. Nothing short of running a function shows what it reads, so each solve
+traces it afresh, and equal traces share a compiled solver.
 """
 
+import contextlib
+import contextvars
 import functools
-import inspect
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 
-from jaxprox.tracing import sharding, snapshot
-from jaxprox.tracing.arrays import is_traced
+from jaxprox.tracing import jaxprs, sharding, varying
+from jaxprox.tracing.arrays import ArraySpec
+from jaxprox.tracing.fingerprint import fingerprint
 from jaxprox.tracing.pytree import Pytree, static
+
+_solve_axes = contextvars.ContextVar[varying.Axes]("solve_axes", default=frozenset())
 
 
 class _Program:
     """A jaxpr that equals any other with the same operations, so that the two share a solver."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, self._key = jaxpr, _spell_jaxpr(jaxpr)
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr, self._key = jaxpr, fingerprint(jaxpr)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -33,119 +40,87 @@ class _Program:
         return self is other or (isinstance(other, _Program) and self._key == other._key)
 
 
-def _spell_jaxpr(jaxpr: Any) -> tuple:
-    """A hashable description, with variables numbered in order of appearance."""
-    numbers: dict[Any, int] = {}
-
-    def spell(atoms: Any) -> tuple:
-        return tuple(
-            (atom.aval, np.asarray(atom.val).tobytes())
-            if isinstance(atom, Literal)
-            else (atom.aval, numbers.setdefault(atom, len(numbers)))
-            for atom in atoms
-        )
-
-    inputs = spell(jaxpr.constvars), spell(jaxpr.invars)
-    equations = tuple(
-        (eqn.primitive, spell(eqn.invars), spell(eqn.outvars), _spell(tuple(eqn.params.items())))
-        for eqn in jaxpr.eqns
-    )
-    return inputs, equations, spell(jaxpr.outvars)
-
-
-def _spell(parameter: Any) -> Any:
-    """Callbacks, derivative rules and jaxprs that hold arrays equal only themselves."""
-    if isinstance(parameter, Jaxpr | ClosedJaxpr) and not getattr(parameter, "consts", ()):
-        return _spell_jaxpr(getattr(parameter, "jaxpr", parameter))
-    if isinstance(parameter, tuple | list):
-        return tuple(map(_spell, parameter))
-    return parameter if _is_hashable(parameter) else object()
-
-
-def _is_hashable(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
-
-
 class Closure(Pytree):
     """A function traced for fixed shapes and dtypes; `constants` is what it closed over."""
 
-    constants: list[Any]
+    constants: list[Array]
     program: _Program = static(repr=False)
-    outputs: Any = static(repr=False)
+    outputs: PyTreeDef = static(repr=False)
 
     @property
     def jaxpr(self) -> Any:
         return self.program.jaxpr
 
+    @property
+    def output_axes(self) -> varying.Axes:
+        """The mesh axes along which the function's results vary."""
+        return frozenset().union(*(varying.axes_of_type(atom.aval) for atom in self.jaxpr.outvars))
+
+    def reads(self, position: int) -> bool:
+        """Whether the function uses this leaf of its arguments."""
+        used = [*self.jaxpr.outvars, *(atom for eqn in self.jaxpr.eqns for atom in eqn.invars)]
+        return self.jaxpr.invars[position] in [a for a in used if not isinstance(a, Literal)]
+
     def __call__(self, *args: Any) -> Any:
-        variables, count = [*self.jaxpr.constvars, *self.jaxpr.invars], len(self.constants)
-        inputs = [
-            jax.numpy.asarray(value, variable.aval.dtype) if _differs(value, variable) else value
-            for value, variable in zip(
-                [*self.constants, *jax.tree.leaves(args)], variables, strict=True
-            )
-        ]
+        types = [variable.aval for variable in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        values, count = [*self.constants, *jax.tree.leaves(args)], len(self.constants)
+        inputs = [_as_type(value, aval) for value, aval in zip(values, types, strict=True)]
 
         def evaluate(*inputs: Any) -> list:
             return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(inputs[:count])))(*inputs[count:])
 
-        outputs = sharding.call_as_typed(evaluate, [v.aval for v in variables], *inputs)
-        return jax.tree.unflatten(self.outputs, outputs)
+        return jax.tree.unflatten(self.outputs, sharding.call_as_typed(evaluate, types, *inputs))
 
 
-def _differs(value: Any, variable: Any) -> bool:
-    return getattr(value, "dtype", None) != variable.aval.dtype
+def _as_type(value: Any, aval: Any) -> Array:
+    if getattr(value, "dtype", None) != aval.dtype:
+        value = jnp.asarray(value, aval.dtype)
+    return varying.along(varying.axes_of_type(aval), value)
 
 
-# Keyed by `id`, since objects that hold arrays are often unhashable.
-_traced: dict[int, dict] = {}
+@contextlib.contextmanager
+def hoisting_for(x: Array) -> Iterator[None]:
+    """Within this, `hoist` types arguments and results as varying across devices where x does."""
+    token = _solve_axes.set(varying.axes_of(x))
+    try:
+        yield
+    finally:
+        _solve_axes.reset(token)
 
 
-def hoist(
-    function: Callable, *args: Any, adapter: Callable | None = None, key: Any = ()
-) -> Closure:
-    """Trace `function` on arrays like `args`, unless nothing that it reads has changed since.
+def hoist(function: Callable, *args: Any) -> Closure:
+    """Trace `function` on arrays like `args`."""
+    axes = _solve_axes.get()
+    examples = jax.tree.map(lambda array: _example(array, axes), args)
 
-    If given, `adapter(function, key, *args)` is traced in place of `function(*args)`.
-    """
-    specs = jax.tree.map(_spec, args)
-    leaves, structure = jax.tree.flatten(specs)
-    signature = (adapter, key, structure, tuple(leaves), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    cache = _cache_of(function) if _is_hashable(signature) else None
-    before = None if cache is None else snapshot.take((function, key))
-    if cache and before and signature in cache:
-        watched, closure = cache[signature]
-        if len(snapshot.common(watched, before)) == len(watched):
-            return closure
-    call = functools.partial(adapter, function, key) if adapter else functools.partial(function)
+    # JAX would answer from its cache for a function object that it has seen before.
+    def fresh(*args: Any) -> Any:
+        return varying.along(axes, function(*args))
+
     with jax.default_matmul_precision("highest"), sharding.no_mesh():
-        closed, outputs = jax.make_jaxpr(call, return_shape=True)(*specs)
-    # In new JAX a jaxpr holds its constants, which compilation caches would then keep alive.
-    bare = ClosedJaxpr(closed.jaxpr, [np.zeros(())] * len(closed.consts)).jaxpr
-    closure = Closure(list(closed.consts), _Program(bare), jax.tree.structure(outputs))
-    after = before and snapshot.take((function, key))
-    if cache is not None and before and after and not is_traced(closure):
-        # What the function itself changes, such as a count of its calls, is no input to it.
-        cache[signature] = (snapshot.common(before, after), closure)
-    return closure
+        closed, outputs = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+        if any(map(jaxprs.hides_arrays, closed.eqns)):
+            inlined = functools.partial(jaxprs.run_inlined, closed)
+            closed = jax.make_jaxpr(inlined)(*jax.tree.leaves(examples))
+        # In new JAX a jaxpr holds its constants, which compilation caches would then keep alive.
+        program = _Program(ClosedJaxpr(closed.jaxpr, [np.zeros(())] * len(closed.consts)).jaxpr)
+    if axes and (crossed := axes & jaxprs.collective_axes(closed.jaxpr)):
+        raise ValueError(
+            f"each device along mesh axis {min(crossed)!r} has its own problem and takes its own "
+            "steps, so f and g cannot communicate along it. To share one problem, give every "
+            "device the same x0, g and options, and return a value that is summed over the axis"
+        )
+    return Closure(list(map(private, closed.consts)), program, jax.tree.structure(outputs))
 
 
-def _spec(array: Any) -> jax.ShapeDtypeStruct:
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-    return jax.ShapeDtypeStruct(array.shape, dtype)
+def private(array: Any) -> Any:
+    """`array`, copied unless it is JAX's: a solve may read it after the call returns."""
+    return array if isinstance(array, jax.Array) else np.array(array)
 
 
-def _cache_of(function: Any) -> dict | None:
-    # Python makes a new bound method at each access, so its object holds the traces.
-    bound = inspect.ismethod(function)
-    owner, method = (function.__self__, function.__func__) if bound else (function, None)
-    if id(owner) not in _traced:
-        try:
-            weakref.finalize(owner, _traced.pop, id(owner), None)
-        except TypeError:  # Not weakly referable.
-            return None
-    return _traced.setdefault(id(owner), {}).setdefault(method, {})
+def _example(array: ArraySpec, axes: varying.Axes) -> ArraySpec:
+    dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    if not varying.inside_shard_map():
+        return jax.ShapeDtypeStruct(array.shape, dtype)
+    # How a `ShapeDtypeStruct` is told its varying axes differs between versions of JAX.
+    return varying.along(axes | varying.axes_of(array), jnp.zeros(array.shape, dtype))

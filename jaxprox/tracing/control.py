@@ -1,4 +1,4 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow that stays cheap under `vmap` and well typed inside `shard_map`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,24 +7,67 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.tracing import varying
+
 T = TypeVar("T")
 
 
 def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`. Every loop of the library goes through this module."""
-    return jax.lax.while_loop(running, body, start)
+
+    def loop(typed: Callable) -> T:
+        return jax.lax.while_loop(
+            lambda carry: typed(running(carry)), lambda carry: typed(body(carry)), typed(start)
+        )
+
+    return _with_one_carry_type(loop, varying.axes_of(start))
 
 
 def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T) -> T:
     """`lax.fori_loop`."""
-    return jax.lax.fori_loop(lower, upper, body, start)
+
+    def loop(typed: Callable) -> T:
+        return jax.lax.fori_loop(lower, upper, lambda i, carry: typed(body(i, carry)), typed(start))
+
+    return _with_one_carry_type(loop, varying.axes_of((lower, upper, start)))
 
 
 def scan(
     body: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any = None, length: int | None = None
 ) -> tuple[T, Any]:
     """`lax.scan`."""
-    return jax.lax.scan(body, start, inputs, length)
+
+    def loop(typed: Callable) -> tuple[T, Any]:
+        def advance(carry: T, item: Any) -> tuple[T, Any]:
+            carry, output = body(carry, item)
+            return typed(carry), output
+
+        return jax.lax.scan(advance, typed(start), inputs, length)
+
+    return _with_one_carry_type(loop, varying.axes_of((start, inputs)))
+
+
+class _VariesFurther(Exception):
+    """A loop's body gave a value that varies along the axes in `args[0]`, unlike its start."""
+
+
+def _with_one_carry_type(loop: Callable[[Callable], T], axes: varying.Axes) -> T:
+    """`loop(typed)`, where `typed` makes every leaf of a carry vary along the same mesh axes.
+
+    One leaf of the start that derives from x gives the right `axes`, so only a loop that starts
+    from constants alone is traced again. A trial trace of each would be exponential in the depth.
+    """
+
+    def typed(carry: Any) -> Any:
+        if further := varying.axes_of(carry) - axes:
+            raise _VariesFurther(further)
+        return varying.along(axes, carry)
+
+    try:
+        return loop(typed)
+    except _VariesFurther as found:
+        further = found.args[0]
+    return _with_one_carry_type(loop, axes | further)
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:

@@ -85,6 +85,21 @@ class Pytree:
         return changed
 
 
+class Retired:
+    """Stands in for a private class that an old pickle names and the library no longer has."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        return super().__new__(cls)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        # A class with slots pickles a pair of dictionaries.
+        for part in state if isinstance(state, tuple) else (state,):
+            vars(self).update(part if isinstance(part, dict) else {})
+
+
 def _children(node: Pytree) -> dict[str, Any]:
     fields = dataclasses.fields(node)  # type: ignore[arg-type]
     names = [field.name for field in fields if not field.metadata.get("static")]

@@ -5,11 +5,13 @@ that to the compiler, as on `Auto` axes.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 from jax.sharding import PartitionSpec
+
+from jaxprox.tracing.varying import inside_shard_map
 
 
 def partitioned_automatically(function: Callable, *args: Any) -> Any:
@@ -26,7 +28,9 @@ def partitioned_automatically(function: Callable, *args: Any) -> Any:
 
 
 def no_mesh() -> AbstractContextManager:
-    """A context in which a trace does not tie itself to the caller's mesh."""
+    """A context in which a trace does not tie itself to the caller's mesh, `shard_map`'s aside."""
+    if inside_shard_map():
+        return nullcontext()
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 

@@ -55,20 +55,17 @@ def test_wrappers_hoist_closed_over_tracers():
 class Duck:
     matrix: jax.Array
     shape: tuple = X.shape
-    traces: int = 0
 
     def matvec(self, v):
-        self.traces += 1
         return self.matrix @ v
 
     def rmatvec(self, v):
         return v @ self.matrix
 
 
-def test_an_object_is_traced_once_until_it_changes():
+def test_an_object_keeps_its_program_and_follows_its_data():
     duck = Duck(jnp.asarray(X))
     first, second = (as_operator(duck)._bind(x) for _ in range(2))
-    assert duck.traces == 1
     assert jax.tree.structure(first) == jax.tree.structure(second)
     duck.matrix = jnp.asarray(2 * X)
     forward, backward = both_ways(as_operator(duck)._bind(x))

@@ -1,0 +1,100 @@
+"""The one way in. Each front door reads a `Task`, and hands it to a `compiled` function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox.loop.settings import Settings
+from jaxprox.methods.base import Method
+from jaxprox.objective.datafit import Datafit
+from jaxprox.objective.problem import Problem
+from jaxprox.penalties import Penalty
+from jaxprox.solve.intake import read_problem
+from jaxprox.solve.layout import Layout, read_start, widest_float
+from jaxprox.solve.options import Options, read_options
+from jaxprox.tracing import sharding, varying
+from jaxprox.tracing.closures import Closure
+from jaxprox.tracing.pytree import Pytree, nodes, static
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_DEFAULTS = Options()
+
+
+class Task(Pytree):
+    """What to solve, from where and how: checked, in one dtype, and fit to pass into `jit`."""
+
+    problem: Problem
+    x: Array
+    method: Method
+    settings: Settings
+    layout: Layout = static()
+
+    def changed(
+        self, *, f: Datafit | None = None, g: Penalty | None = None, x: Array | None = None
+    ) -> Self:
+        """This task with other numbers in f, g or x."""
+        parts = {name: part for name, part in (("f", f), ("g", g)) if part is not None}
+        return self._replace(problem=self.problem._replace(**parts), x=self.x if x is None else x)
+
+    def with_default_options(self) -> Self:
+        method, settings = read_options(_DEFAULTS, self.x.dtype)
+        return self._replace(method=method, settings=settings)
+
+
+def read_task(
+    f: Any, g: Any, x0: Any, args: Any = (), options: Options = _DEFAULTS, beside: Any = ()
+) -> Task:
+    """Check what the user passed, and trace the functions in it.
+
+    `beside` holds any further arrays that the solves will depend on, such as a path's factors.
+    """
+    x, layout = read_start(x0)
+    problem = read_problem(f, g, args, x, layout)
+    method, settings = read_options(options, x.dtype)
+    if varying.inside_shard_map():
+        # x differs between devices wherever the problem does, and traces depend on its type.
+        axes = varying.axes_of((method, settings, beside)) | _problem_axes(problem)
+        if axes - varying.axes_of(x):
+            x = varying.along(axes, x)
+            problem = read_problem(f, g, args, x, layout)
+    return Task(problem, x, method, settings, layout)
+
+
+def _problem_axes(problem: Problem) -> varying.Axes:
+    """The mesh axes along which f or g varies. A plain f may sum its data's variation away."""
+    parts = (problem.f, problem.g) if problem.is_datafit else problem.g
+    closures = [node for node in nodes(problem) if isinstance(node, Closure)]
+    return varying.axes_of(parts).union(*(closure.output_axes for closure in closures))
+
+
+def default_start(f: Any, x0: Any) -> Any:
+    """`x0`, or if that is None, zeros that fit the `Datafit` f."""
+    if x0 is not None:
+        return x0
+    if not isinstance(f, Datafit):
+        raise TypeError("x0 is needed unless f is a Datafit, which knows the shape of x")
+    # Python numbers have no width of their own, and follow the arrays beside them.
+    typed = [leaf for leaf in jax.tree.leaves(f) if not getattr(leaf, "weak_type", False)]
+    return np.zeros(f.x_shape, widest_float(typed))
+
+
+def compiled(function: Callable[Concatenate[Task, P], T]) -> Callable[Concatenate[Task, P], T]:
+    """`function(task, *arrays)` under `jit`, at full precision and on any kind of mesh."""
+
+    # On a GPU, float32 matrix products otherwise keep ten bits.
+    @jax.default_matmul_precision("highest")
+    def precise(task: Task, *arrays: Any) -> T:
+        return function(task, *arrays)  # type: ignore[call-arg]
+
+    @jax.jit
+    @functools.wraps(function)
+    def run(task: Task, *arrays: Any) -> T:
+        return sharding.partitioned_automatically(precise, task, *arrays)
+
+    return run

@@ -1,0 +1,74 @@
+"""From the user's x, which may be a pytree, to the solver's one array and back."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxprox.tracing import sharding
+from jaxprox.tracing.arrays import Shape, as_real, is_floating
+
+
+class Layout(NamedTuple):
+    """How the user's x maps to the solver's array: as it is, or a pytree's leaves end to end."""
+
+    structure: PyTreeDef
+    shapes: tuple[Shape, ...]
+
+    @property
+    def is_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure) and self.shapes != ((),)
+
+    def pack(self, tree: Any) -> Array:
+        return tree if self.is_array else _end_to_end(jax.tree.leaves(tree))
+
+    def unpack(self, x: Array) -> Any:
+        if self.is_array:
+            return x
+        pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@jax.jit
+def _end_to_end(leaves: list[Array]) -> Array:
+    def join(*leaves: Array) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+
+    return sharding.partitioned_automatically(join, *leaves)
+
+
+def read_start(x0: Any) -> tuple[Array, Layout]:
+    """x0 as the solver's array, in the dtype of the solve. NumPy's arrays are copied."""
+    leaves, structure = jax.tree.flatten(x0, is_leaf=spells_array)
+    if isinstance(x0, tuple) and not hasattr(x0, "_fields") and spells_array(list(x0)):
+        leaves, structure = jax.tree.flatten(np.asarray(x0))
+    arrays = [as_real(leaf, "x0") for leaf in leaves]
+    if sum(array.size for array in arrays) == 0:
+        raise ValueError("x0 is empty")
+    # Python numbers have no width of their own, and follow the arrays beside them.
+    typed = [array for array, leaf in zip(arrays, leaves, strict=True) if hasattr(leaf, "shape")]
+    dtype = widest_float(typed)
+    if jnp.finfo(dtype).bits < 32:
+        raise TypeError(f"x0 has dtype {dtype}; a solve needs float32 or float64")
+    layout = Layout(structure, tuple(array.shape for array in arrays))
+    return layout.pack(jax.tree.unflatten(structure, [a.astype(dtype) for a in arrays])), layout
+
+
+def widest_float(arrays: Iterable[Any]) -> np.dtype:
+    """The widest dtype of the floats among `arrays`, or JAX's default if there are none."""
+    dtypes = [array.dtype for array in arrays if is_floating(array)] or [np.dtype(float)]
+    return np.dtype(jax.dtypes.canonicalize_dtype(max(dtypes, key=lambda dtype: dtype.itemsize)))
+
+
+def spells_array(node: Any) -> bool:
+    """Whether `node` is a list that spells an array, not a pytree of arrays."""
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(item, numbers.Number) or spells_array(item) for item in node)

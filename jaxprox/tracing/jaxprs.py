@@ -1,0 +1,81 @@
+"""Looking into a traced function, and running parts of it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from jaxprox.tracing.varying import Axes
+
+# These name a mesh axis, but send nothing along it.
+_LOCAL_PRIMITIVES = ("axis_index", "pvary")
+
+
+def inner_jaxprs(value: Any) -> Iterator[Any]:
+    """The jaxprs in an equation's parameters: the bodies of its loops, branches and calls."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        yield value
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from inner_jaxprs(item)
+
+
+def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """The equations of `jaxpr` at every depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(list(equation.params.values())):
+            yield from all_equations(inner)
+
+
+def collective_axes(jaxpr: Any) -> Axes:
+    """The named axes along which `jaxpr` communicates, as `psum` does."""
+    named = [
+        equation.params.get("axis_name", equation.params.get("axes"))
+        for equation in all_equations(jaxpr)
+        if equation.primitive.name not in _LOCAL_PRIMITIVES
+    ]
+    axes = [axis for entry in named for axis in (entry if isinstance(entry, tuple) else [entry])]
+    return frozenset(axis for axis in axes if isinstance(axis, str))
+
+
+def variables_read(equation: JaxprEqn) -> list[Any]:
+    """The distinct inputs of `equation`, literals aside."""
+    return list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
+
+
+def as_function(equation: JaxprEqn, within: Any) -> Callable[..., list]:
+    """An equation of the jaxpr `within`, as a function of its `variables_read`."""
+    alone = getattr(within, "jaxpr", within).replace(
+        constvars=[],
+        invars=variables_read(equation),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+    )
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))
+
+
+def hides_arrays(equation: JaxprEqn) -> bool:
+    """Whether `equation` calls a jitted function that closes over arrays, at any remove."""
+    if equation.primitive.name != "jit":
+        return False
+    called = equation.params["jaxpr"]
+    return bool(called.consts) or any(map(hides_arrays, called.eqns))
+
+
+def run_inlined(closed: ClosedJaxpr, *args: Any) -> list:
+    """Evaluate `closed` with those calls inlined, so that an enclosing trace sees their arrays."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+
+    def read(atoms: Any) -> list:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if hides_arrays(equation):
+            outputs = run_inlined(equation.params["jaxpr"], *read(equation.invars))
+        else:
+            outputs = as_function(equation, jaxpr)(*read(variables_read(equation)))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
