@@ -2,68 +2,61 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.guards import check_scalar, divide, largest
+from jaxprox.penalties import group_shrinkage
+from jaxprox.penalties.guards import Rules, alike, check_scalar, divide, largest
 from jaxprox.penalties.partitions import Consecutive, Labelled, Partition, as_partition
 from jaxprox.penalties.separable import soft_threshold
+from jaxprox.penalties.weights import Weighted, finite_part, scale, weighted_sum
 from jaxprox.tracing.arrays import Numbers, Shape, as_floats, is_traced
 from jaxprox.tracing.control import fori_loop
 from jaxprox.tracing.pytree import floats
 
-
-def _shrinkage(groups: Partition, v: Array, threshold: Array) -> tuple[Array, Array, Array]:
-    """For each group, whether it is set to zero and else the share it loses; and v's direction."""
-    units, scaled, norms = groups.rescale(v)
-    dropped = (units * norms <= threshold) & (threshold > 0)
-    norms = jnp.where(norms == 0, 1, norms)
-    loss = jnp.where(dropped, 0, threshold) / units / norms
-    return dropped, loss, scaled / groups.spread(norms)
+# Halvings beyond the dtype's digits, since a dual norm can lie far below the 2-norm that bounds it.
+_EXTRA_BISECTIONS = 16
 
 
-def _shrink(groups: Partition, v: Array, threshold: Array) -> Array:
-    dropped, loss, _ = _shrinkage(groups, v, threshold)
-    return jnp.where(groups.spread(dropped), 0, v * groups.spread(1 - loss))
+def _spread(groups: Partition, values: Array) -> Array:
+    return groups.spread(values) if values.ndim else values
 
 
-def _shrink_jacobian(groups: Partition, v: Array, threshold: Array) -> Callable[[Array], Array]:
-    """On a group that is kept, `(1 - loss) I + loss u u^T`, where u is the direction of v."""
-    dropped, loss, direction = _shrinkage(groups, v, threshold)
-    diagonal = groups.spread(jnp.where(dropped, 0, 1 - loss))
-
-    def apply(tangent: Array) -> Array:
-        arranged = groups.arrange(tangent)
-        along = groups.spread(loss * groups.sum(direction * arranged))
-        return (diagonal * arranged + along * direction).reshape(tangent.shape)
-
-    return apply
+def _thresholds(groups: Partition, lam: Array, step: Array) -> Array:
+    """`lam * step` for each coordinate."""
+    return scale(_spread(groups, lam), groups.arrange(step) if step.ndim else step)
 
 
-class _GroupNorms(Penalty):
+def _shrink(groups: Partition, v: Array, lam: Array, step: Array) -> Array:
+    if step.ndim:
+        return group_shrinkage.shrink_unevenly(groups, v, _thresholds(groups, lam, step))
+    return group_shrinkage.shrink_evenly(groups, v, scale(lam, step))
+
+
+def _shrink_jacobian(
+    groups: Partition, v: Array, lam: Array, step: Array
+) -> Callable[[Array], Array]:
+    if step.ndim:
+        apply = group_shrinkage.uneven_jacobian(groups, v, _thresholds(groups, lam, step))
+    else:
+        apply = group_shrinkage.even_jacobian(groups, v, scale(lam, step))
+    return lambda tangent: apply(groups.arrange(tangent)).reshape(tangent.shape)
+
+
+class _GroupNorms(Weighted):
     """A weighted sum of the 2-norms of the groups that `_partition` gives."""
-
-    lam: Numbers = floats()
 
     def _partition(self, shape: Shape) -> Partition:
         raise NotImplementedError
 
-    def _violations(self) -> dict[str, Any]:
-        return {"lam must not be negative": self.lam < 0}
-
-    def _arrange(self, x: Array) -> tuple[Partition, Array]:
+    def _arrange(self, x: Array) -> tuple[Partition, Array, Array]:
+        """The groups, x arranged for them, and their weights in its dtype."""
         x = as_floats(x, "x")
         self.check_shape(x.shape)
         groups = self._partition(x.shape)
-        return groups, groups.arrange(x)
-
-    def _threshold(self, groups: Partition, step: Numbers) -> Array:
-        step = groups.shared(groups.arrange(step)) if jnp.ndim(step) else step
-        return step * groups.align(self.lam)
+        return groups, groups.arrange(x), groups.align(self.lam.astype(x.dtype))
 
     def _check_count(self, count: int, source: str) -> None:
         if self.lam.shape not in ((), (count,)):
@@ -73,41 +66,39 @@ class _GroupNorms(Penalty):
             )
 
     def __call__(self, x: Array) -> Array:
-        groups, arranged = self._arrange(x)
-        return jnp.sum(groups.align(self.lam) * groups.norms(arranged))
+        groups, arranged, lam = self._arrange(x)
+        return weighted_sum(lam, self._norms(groups, arranged))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        groups, arranged = self._arrange(v)
-        return _shrink(groups, arranged, self._threshold(groups, step)).reshape(v.shape)
+        v, step = alike(v, step)
+        return _shrink(*self._arrange(v), step).reshape(v.shape)
 
     def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
-        groups, arranged = self._arrange(v)
-        return _shrink_jacobian(groups, arranged, self._threshold(groups, step))
+        v, step = alike(v, step)
+        return _shrink_jacobian(*self._arrange(v), step)
 
     def pool(self, metric: Array) -> Array:
-        groups, arranged = self._arrange(metric)
-        means = groups.spread(groups.mean(arranged))
-        return jnp.broadcast_to(means, arranged.shape).reshape(metric.shape)
+        return metric
 
     def penalized(self, shape: Shape) -> Array:
-        groups, arranged = self._arrange(jnp.zeros(shape))
-        mask = _spread(groups, groups.align(self.lam)) > 0
-        return jnp.broadcast_to(mask, arranged.shape).reshape(shape)
+        groups, arranged, lam = self._arrange(jnp.zeros(shape))
+        return jnp.broadcast_to(_spread(groups, lam) > 0, arranged.shape).reshape(shape)
 
     def lambda_max(self, gradient: Array) -> Array:
-        groups, arranged = self._arrange(gradient)
-        return largest(divide(self._dual_norms(groups, arranged), groups.align(self.lam)))
+        groups, arranged, lam = self._arrange(gradient)
+        return largest(divide(self._dual_norms(groups, arranged), finite_part(lam)))
+
+    def _norms(self, groups: Partition, x: Array) -> Array:
+        return groups.norms(x)
 
     def _dual_norms(self, groups: Partition, gradient: Array) -> Array:
         return groups.norms(gradient)
 
 
-def _spread(groups: Partition, values: Array) -> Array:
-    return groups.spread(values) if values.ndim else values
-
-
 class L21(_GroupNorms):
     """`sum(lam_i * ||x[i, :]||)` over the rows of a matrix; `lam` is a scalar or one a row.
+
+    The prox takes a step for each coordinate.
 
     >>> L21(2.5).prox(jnp.array([[3.0, 4.0], [1.0, 1.0]])).tolist()
     [[1.5, 2.0], [0.0, 0.0]]
@@ -126,7 +117,8 @@ class GroupL2(_GroupNorms):
     """`sum(lam_k * ||x_k||)` over groups k of the raveled x: the group lasso.
 
     `groups` is a size, for consecutive groups, or any integer id for each coordinate. `lam` is a
-    scalar or a weight for each group, in order of increasing id; zero leaves a group unpenalised.
+    scalar or a weight for each group, in order of increasing id; zero leaves a group unpenalised,
+    and infinity pins it at zero. The prox takes a step for each coordinate.
 
     >>> GroupL2(2.5, groups=2).prox(jnp.array([3.0, 4.0, 1.0, 1.0])).tolist()
     [1.5, 2.0, 0.0, 0.0]
@@ -134,7 +126,8 @@ class GroupL2(_GroupNorms):
     [1.5, 1.0, 2.0]
     """
 
-    groups: Any
+    groups: Numbers
+    """Stored as a `Partition`."""
 
     def _prepare(self) -> None:
         self._set(groups=as_partition(self.groups, f"{type(self).__name__}'s groups"))
@@ -147,7 +140,7 @@ class GroupL2(_GroupNorms):
             count = int(np.asarray(index).max(initial=-1)) + 1
         self._check_count(count, f"ids of shape {index.shape}")
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         rules = super()._violations()
         if isinstance(self.groups, Labelled) and self.lam.ndim:
             count = self.groups.index.max() + 1
@@ -184,35 +177,32 @@ class SparseGroup(GroupL2):
         super()._prepare()
         check_scalar(self, "l1_ratio")
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         outside = (self.l1_ratio < 0) | (self.l1_ratio > 1)
         return {**super()._violations(), "l1_ratio must lie in [0, 1]": outside}
 
-    def _mixed_norms(self, groups: Partition, x: Array) -> Array:
-        return self.l1_ratio * groups.sum(jnp.abs(x)) + (1 - self.l1_ratio) * groups.norms(x)
-
-    def __call__(self, x: Array) -> Array:
-        groups, arranged = self._arrange(x)
-        return jnp.sum(groups.align(self.lam) * self._mixed_norms(groups, arranged))
+    def _norms(self, groups: Partition, x: Array) -> Array:
+        ratio = self.l1_ratio.astype(x.dtype)
+        return ratio * groups.sum(jnp.abs(x)) + (1 - ratio) * groups.norms(x)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        groups, arranged = self._arrange(v)
-        threshold = self._threshold(groups, step)
-        sparse = soft_threshold(arranged, _spread(groups, threshold * self.l1_ratio))
-        return _shrink(groups, sparse, threshold * (1 - self.l1_ratio)).reshape(v.shape)
+        v, step, ratio = alike(v, step, self.l1_ratio)
+        groups, arranged, lam = self._arrange(v)
+        sparse = soft_threshold(arranged, _thresholds(groups, scale(lam, ratio), step))
+        return _shrink(groups, sparse, scale(lam, 1 - ratio), step).reshape(v.shape)
 
     def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
-        groups, arranged = self._arrange(v)
-        threshold = self._threshold(groups, step)
-        level = _spread(groups, threshold * self.l1_ratio)
-        sparse = soft_threshold(arranged, level)
-        kept = ((sparse != 0) | (level == 0)).reshape(v.shape)
-        shrink = _shrink_jacobian(groups, sparse, threshold * (1 - self.l1_ratio))
+        v, step, ratio = alike(v, step, self.l1_ratio)
+        groups, arranged, lam = self._arrange(v)
+        levels = _thresholds(groups, scale(lam, ratio), step)
+        sparse = soft_threshold(arranged, levels)
+        kept = ((sparse != 0) | (levels == 0)).reshape(v.shape)
+        shrink = _shrink_jacobian(groups, sparse, scale(lam, 1 - ratio), step)
         return lambda tangent: shrink(jnp.where(kept, tangent, 0))
 
     def _dual_norms(self, groups: Partition, gradient: Array) -> Array:
         """The root t of `||soft_threshold(gradient, l1_ratio t)|| = (1 - l1_ratio) t`."""
-        fixed, ratio = lax.stop_gradient((gradient, self.l1_ratio))
+        fixed, ratio = lax.stop_gradient((gradient, self.l1_ratio.astype(gradient.dtype)))
         precision = jnp.finfo(gradient.dtype)
 
         def excess(level: Array) -> Array:
@@ -225,9 +215,10 @@ class SparseGroup(GroupL2):
             return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
         high = groups.norms(fixed)
-        low, _ = fori_loop(0, precision.nmant + 16, bisect, (jnp.zeros_like(high), high))
+        halvings = precision.nmant + _EXTRA_BISECTIONS
+        low, _ = fori_loop(0, halvings, bisect, (jnp.zeros_like(high), high))
         # The excess attains the supremum that defines the dual norm, so it carries the derivative.
         # The margin keeps it from vanishing when l1_ratio is 1.
         best = excess(low * (1 - 4 * float(precision.eps)))
         best = groups.rescale(best)[1]
-        return divide(groups.sum(gradient * best), self._mixed_norms(groups, best))
+        return divide(groups.sum(gradient * best), self._norms(groups, best))

@@ -1,14 +1,35 @@
 """Small devices that keep values and derivatives right at zero, at NaN and far from 1."""
 
+import contextlib
 import functools
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.arrays import Numbers, as_floats
+from jaxprox.tracing.pytree import Pytree
+
+Rules: TypeAlias = dict[str, Array | np.ndarray]
+"""What `_violations` returns: for each rule on values, where it is broken."""
+
+
+def alike(x: Numbers, *values: Numbers) -> tuple[Array, ...]:
+    """x as floats, then each of `values` in its dtype and, scalars aside, with as many axes."""
+    x = as_floats(x, "x")
+    arrays = [jnp.asarray(value, x.dtype) for value in values]
+    return x, *(jnp.array(a, ndmin=x.ndim, copy=False) if a.ndim else a for a in arrays)
+
+
+@contextlib.contextmanager
+def promoting() -> Iterator[None]:
+    """JAX's usual promotion, for fields that meet with no x to set their dtype and rank."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def nan_if_any(result: Array, *inputs: Numbers) -> Array:
@@ -50,18 +71,18 @@ def with_derivatives(value: Array, formula: Array) -> Array:
 
 
 @with_derivatives.defjvp
-def _with_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _with_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return with_derivatives(*primals), tangents[1]
 
 
-def check_scalar(owner: Any, *names: str) -> None:
+def check_scalar(owner: Pytree, *names: str) -> None:
     """Raise unless the named fields of `owner` are scalars."""
     for name in names:
         if shape := getattr(owner, name).shape:
             raise ValueError(f"{type(owner).__name__}: {name} must be a scalar, not shape {shape}")
 
 
-def check_compatible(owner: Any, *names: str) -> None:
+def check_compatible(owner: Pytree, *names: str) -> None:
     """Raise unless the named fields of `owner` broadcast together."""
     shapes = {name: getattr(owner, name).shape for name in names}
     try:

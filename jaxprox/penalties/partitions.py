@@ -1,13 +1,13 @@
 """Ways to divide coordinates into groups, with the reductions that group penalties need."""
 
-from typing import Any
+import numbers
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.tracing.arrays import Numbers, as_indices, is_traced
+from jaxprox.tracing.arrays import Numbers, as_real, is_traced
 from jaxprox.tracing.pytree import Pytree, static
 
 
@@ -22,6 +22,7 @@ class Partition(Pytree):
         raise NotImplementedError
 
     def max(self, arranged: Array) -> Array:
+        """The largest of zero and each group's entries."""
         raise NotImplementedError
 
     def spread(self, values: Array) -> Array:
@@ -32,20 +33,13 @@ class Partition(Pytree):
         """A scalar or a weight for each group, in a shape that broadcasts to a reduction."""
         return weights
 
-    def mean(self, arranged: Array) -> Array:
-        return self.sum(arranged) / jnp.maximum(self.sum(jnp.ones_like(arranged)), 1)
-
-    def shared(self, arranged: Array) -> Array:
-        """The value in each group of an array that is constant within groups."""
-        return self.mean(arranged)
-
-    def rescale(self, arranged: Array) -> tuple[Any, Array, Array]:
+    def rescale(self, arranged: Array) -> tuple[Array | float, Array, Array]:
         """A constant unit for each group, `arranged` in those units, and its norms in them."""
-        units: Any = 1.0
+        units: Array | float = 1.0
         # Squares overflow float32 from 1e19, which a long step reaches. float64 saves the pass.
         if arranged.dtype != jnp.float64:
-            units = self.max(jnp.abs(lax.stop_gradient(arranged)))
-            units = jnp.where(units > 0, units, 1)
+            sizes = self.max(jnp.abs(lax.stop_gradient(arranged)))
+            units = jnp.where(sizes > 0, sizes, 1)
             arranged = arranged / self.spread(units)
         squares = self.sum(arranged * arranged)
         # The derivative of a square root at zero would turn a zero tangent into NaN.
@@ -69,13 +63,7 @@ class Consecutive(Partition):
         return jnp.sum(arranged, axis=1)
 
     def max(self, arranged: Array) -> Array:
-        return jnp.max(arranged, axis=1)
-
-    def mean(self, arranged: Array) -> Array:
-        return jnp.mean(arranged, axis=1)
-
-    def shared(self, arranged: Array) -> Array:
-        return arranged[:, 0]
+        return jnp.max(arranged, axis=1, initial=0)
 
     def spread(self, values: Array) -> Array:
         return values[:, None]
@@ -97,7 +85,7 @@ class Labelled(Partition):
         return jax.ops.segment_sum(arranged, self.index.ravel(), self.index.size)
 
     def max(self, arranged: Array) -> Array:
-        return jax.ops.segment_max(arranged, self.index.ravel(), self.index.size)
+        return jnp.zeros_like(arranged).at[self.index.ravel()].max(arranged)
 
     def spread(self, values: Array) -> Array:
         return values[self.index.ravel()]
@@ -106,11 +94,24 @@ class Labelled(Partition):
         return jnp.pad(weights, (0, self.index.size - weights.size)) if weights.ndim else weights
 
 
+def _read_ids(groups: Numbers, name: str) -> Array | np.ndarray:
+    """Integers in the width that they came in: a cast could merge ids or change their order."""
+    ids = as_real(groups, name)
+    if jnp.issubdtype(ids.dtype, jnp.integer):
+        return ids if is_traced(ids) else np.asarray(ids)
+    if not is_traced(ids) and ids.dtype != bool:
+        # Integers that are held as objects, or that no one dtype spans, were read as floats.
+        exact = np.asarray(groups, dtype=object)
+        if all(isinstance(entry, numbers.Integral) for entry in exact.flat):
+            return exact
+    raise TypeError(f"{name} must hold integers, not {ids.dtype}")
+
+
 def as_partition(groups: Numbers, name: str) -> Partition:
     """The partition given by a group size, or by an integer id for each coordinate."""
     if isinstance(groups, Partition):
         return groups
-    ids = as_indices(groups, name)
+    ids = _read_ids(groups, name)
     if ids.ndim == 0:
         if is_traced(ids):
             raise TypeError(f"{name} is a traced size; make it static, or give an id a coordinate")
