@@ -1,11 +1,13 @@
 """Turning what people pass into JAX arrays, with errors that name the input."""
 
+import math
 import operator
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 Numbers: TypeAlias = Any
 """A number, list, NumPy array, pandas object or JAX array going in; a JAX array once stored."""
@@ -15,6 +17,9 @@ Shape: TypeAlias = tuple[int, ...]
 ArraySpec: TypeAlias = jax.Array | jax.ShapeDtypeStruct
 """An array of which only the shape and dtype are read."""
 
+# On a CPU, JAX adopts a buffer that starts at a multiple of this many bytes, and copies any other.
+_ALIGNMENT = 64
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that Python cannot read its value."""
@@ -22,12 +27,25 @@ def is_traced(tree: Any) -> bool:
 
 
 def as_real(value: Numbers, name: str) -> Any:
-    """`value` as a NumPy or JAX array of booleans, integers or floats."""
+    """`value` as a NumPy or JAX array of booleans, integers or floats, safe from later changes."""
+    array = real_view(value, name)
+    return array if isinstance(array, jax.Array) else _private_copy(array, array.dtype)
+
+
+def real_view(value: Numbers, name: str) -> Any:
+    """`as_real` without the copy: read it at once, or pass it to `to_device` or `as_floats`."""
     if not isinstance(value, jax.Array):
-        value = jnp.asarray(value) if is_traced(value) else _as_numpy(value, name)
+        value = _stacked(value, name) if is_traced(value) else _as_numpy(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex; only real numbers are supported")
     return value
+
+
+def _stacked(value: Numbers, name: str) -> jax.Array:
+    """Nested lists that hold tracers, as one array."""
+    parts = jax.tree.map(lambda v: to_device(v, name) if isinstance(v, np.ndarray) else v, value)
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(parts)
 
 
 def _as_numpy(value: Numbers, name: str) -> np.ndarray:
@@ -47,25 +65,72 @@ def _as_numpy(value: Numbers, name: str) -> np.ndarray:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
+def to_device(
+    array: np.ndarray | jax.Array,
+    name: str,
+    dtype: DTypeLike | None = None,
+    *,
+    minus: np.ndarray | None = None,
+) -> jax.Array:
+    """`array` as a JAX array of `dtype`, by default its own: the one way in for host data.
+
+    JAX may share a NumPy buffer or read it after the call returns, so it gets a private copy, made
+    once. Host data are concrete inside a trace too, and `minus` is subtracted from them before
+    they are narrowed. An integer that does not fit raises an error that says `name`.
+    """
+    if isinstance(array, jax.Array):
+        return array if dtype is None else array.astype(dtype)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype if dtype is None else dtype))
+    _check_integers_fit(array, dtype, name)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(_private_copy(array, dtype, minus))
+
+
+def _private_copy(
+    array: np.ndarray, dtype: np.dtype, minus: np.ndarray | None = None
+) -> np.ndarray:
+    """A copy that JAX need not copy again."""
+    size = math.prod(array.shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + size].view(dtype).reshape(array.shape)
+    if minus is None:
+        np.copyto(copy, array, casting="unsafe")
+    else:
+        np.subtract(array, minus, out=copy, casting="unsafe")
+    return copy
+
+
+def _check_integers_fit(array: np.ndarray, dtype: np.dtype, name: str) -> None:
+    if dtype.kind not in "iu" or array.dtype.kind not in "iu" or np.can_cast(array.dtype, dtype):
+        return
+    limits = np.iinfo(dtype)
+    for extreme in (int(array.min(initial=0)), int(array.max(initial=0))):
+        if not limits.min <= extreme <= limits.max:
+            hint = "" if limits.bits == 64 else ", or turn on jax_enable_x64"
+            raise ValueError(f"{name}: {extreme} does not fit in {dtype}; use smaller values{hint}")
+
+
 def as_floats(value: Numbers, name: str) -> jax.Array:
     """`value` as a floating JAX array. Floats keep their width; the rest take JAX's default."""
-    array = as_real(value, name)
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        array = array.astype(jnp.result_type(float))
-    if isinstance(array, jax.Array):
-        return array
-    with jax.ensure_compile_time_eval():
+    if type(value) in (int, float):
         # A Python number stays weakly typed, so that it does not widen float32 data.
-        return jnp.asarray(float(value)) if type(value) in (int, float) else jax.device_put(array)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(float(value))
+    array = real_view(value, name)
+    return to_device(array, name, None if is_floating(array) else float)
 
 
 def as_indices(value: Numbers, name: str) -> Any:
-    """`value` as an integer array: a tracer if it is traced, NumPy's otherwise."""
-    array = as_real(value, name)
+    """`value` as an integer array: a tracer if it is traced, a NumPy copy in int64 otherwise."""
+    array = real_view(value, name)
     if not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold integers, not {array.dtype}")
     # Arithmetic on narrow or unsigned indices would wrap around.
-    return (array if is_traced(array) else np.asarray(array)).astype(int)
+    if is_traced(array):
+        return array.astype(int)
+    _check_integers_fit(np.asarray(array), np.dtype(np.int64), name)
+    return np.array(array, np.int64)
 
 
 def as_shape(value: Any, name: str, ranks: tuple[int, ...]) -> Shape:
@@ -91,6 +156,18 @@ def check_broadcasts(array: Numbers, name: str, shape: Shape, target: str = "x")
 def per_row(values: jax.Array, like: jax.Array) -> jax.Array:
     """`values`, one for each row of the vector or matrix `like`, shaped to broadcast against it."""
     return values if like.ndim == 1 else values[:, None]
+
+
+def promoted(*arrays: Numbers) -> tuple[jax.Array, ...]:
+    """The arrays in the dtype of their sum, also where the caller has made promotion strict."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays)
+    return tuple(jnp.asarray(array, dtype) for array in arrays)
+
+
+def namespace(array: Numbers) -> Any:
+    """`jax.numpy` for a JAX array, and NumPy for host data."""
+    return jnp if isinstance(array, jax.Array) else np
 
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
