@@ -1,5 +1,6 @@
 """Linear operators: the A in `loss(A x)`."""
 
+from jaxprox.operators import algebra as algebra  # Registers `A.T`, `c * A` and `A @ B`.
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.convolution import Convolution2D

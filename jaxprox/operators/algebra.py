@@ -1,12 +1,21 @@
 """The operators behind `A.T`, `c * A` and `A @ B`."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.operators.base import Operator
-from jaxprox.operators.convert import as_operator
+from jaxprox.operators.base import (
+    Operator,
+    row_squares,
+    scaled,
+    times_on_left,
+    times_on_right,
+    transposed,
+)
+from jaxprox.operators.convert import as_operator, is_array_like
 from jaxprox.operators.diagonal import Diagonal, Identity
-from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.arrays import Numbers, as_floats, promoted
 from jaxprox.tracing.pytree import floats
 
 
@@ -34,10 +43,7 @@ class Transposed(Operator):
         return self.A.orthonormal_rows and self.shape[0] == self.shape[1]
 
     def column_squares(self, weights: Array) -> Array | None:
-        return self.A._row_squares(weights)
-
-    def _row_squares(self, weights: Array) -> Array | None:
-        return self.A.column_squares(weights)
+        return row_squares(self.A, weights)
 
     @property
     def explicit(self) -> bool:
@@ -138,7 +144,35 @@ class Product(Operator):
             return self.left.matvec(self.right.columns(indices))
         columns = self.left.columns(indices)
         diagonal = self.right.matvec(jnp.ones(self.shape[1], columns.dtype))
-        return columns * (diagonal if indices is None else diagonal[indices])
+        columns, diagonal = promoted(columns, diagonal if indices is None else diagonal[indices])
+        return columns * diagonal[None]
+
+
+@row_squares.register
+def _transposed_row_squares(A: Transposed, weights: Array) -> Array | None:
+    return A.A.column_squares(weights)
+
+
+@transposed.register
+def _transposed(A: Operator) -> Operator:
+    return Transposed(A)
+
+
+@scaled.register
+def _scaled(A: Operator, factor: Numbers) -> Operator:
+    return Scaled(factor, A)
+
+
+@times_on_right.register
+def _times_on_right(A: Operator, other: Any) -> Operator | Array:
+    return A.matvec(other) if is_array_like(other) else Product(A, other)
+
+
+@times_on_left.register
+def _times_on_left(A: Operator, other: Any) -> Operator | Array:
+    if is_array_like(other):
+        return A.rmatvec(as_floats(other, "an operator's operand").T).T
+    return Product(other, A)
 
 
 def _is_diagonal(A: Operator) -> bool:

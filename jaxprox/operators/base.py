@@ -1,10 +1,12 @@
 """What every linear operator offers to the solvers."""
 
+import functools
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.tracing.arrays import Numbers, as_floats
+from jaxprox.tracing.arrays import Numbers, as_floats, promoted
 from jaxprox.tracing.pytree import Pytree
 
 
@@ -48,10 +50,6 @@ class Operator(Pytree):
         """The given columns (by default all) of an `explicit` operator, as a dense matrix."""
         raise NotImplementedError
 
-    def _row_squares(self, weights: Array) -> Array | None:
-        """The transpose's `column_squares`."""
-        return (self.columns() ** 2 * weights).sum(axis=1) if self.explicit else None
-
     def _operand(self, array: Numbers, length: int) -> Array:
         """`array` as floats, checked: broadcasting and indexing would let a wrong length pass."""
         array = as_floats(array, "an operator's operand")
@@ -62,35 +60,57 @@ class Operator(Pytree):
             )
         return array
 
-    # The operators that these methods build derive from this class, hence the late imports.
-
     @property
     def T(self) -> "Operator":
         """The transpose."""
-        from jaxprox.operators.algebra import Transposed
-
-        return Transposed(self)
+        return transposed(self)
 
     def __matmul__(self, other: Any) -> Any:
-        from jaxprox.operators.algebra import Product
-        from jaxprox.operators.convert import is_array_like
-
-        return self.matvec(other) if is_array_like(other) else Product(self, other)
+        return times_on_right(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from jaxprox.operators.algebra import Product
-        from jaxprox.operators.convert import is_array_like
-
-        if is_array_like(other):
-            return self.rmatvec(as_floats(other, "an operator's operand").T).T
-        return Product(other, self)
+        return times_on_left(self, other)
 
     def __mul__(self, factor: Numbers) -> "Operator":
-        from jaxprox.operators.algebra import Scaled
-
-        return Scaled(factor, self)
+        return scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __neg__(self) -> "Operator":
         return self * -1.0
+
+
+@functools.singledispatch
+def row_squares(A: Operator, weights: Array) -> Array | None:
+    """The transpose's `column_squares`. An operator that has a formula for it registers that."""
+    if not A.explicit:
+        return None
+    matrix, weights = promoted(A.columns(), weights)
+    return jnp.sum(matrix**2 * weights[None], axis=1)
+
+
+# The results of these four are subclasses of `Operator`, so `algebra.py` registers their bodies.
+
+
+@functools.singledispatch
+def transposed(A: Operator) -> Operator:
+    """`A.T`."""
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def scaled(A: Operator, factor: Numbers) -> Operator:
+    """`factor * A`."""
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def times_on_right(A: Operator, other: Any) -> Operator | Array:
+    """`A @ other`."""
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def times_on_left(A: Operator, other: Any) -> Operator | Array:
+    """`other @ A`."""
+    raise NotImplementedError

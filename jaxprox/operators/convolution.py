@@ -1,14 +1,15 @@
 """Convolution of images, through the FFT."""
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxprox.operators.base import Operator
+from jaxprox.operators.base import Operator, row_squares
 from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_shape
 from jaxprox.tracing.pytree import floats, static
 
@@ -65,10 +66,6 @@ class Convolution2D(Operator):
         squares = jnp.fft.rfft2(self._wrapped_kernel(weights.dtype) ** 2)
         return _without_negative_rounding(self._correlate(weights, squares), weights)
 
-    def _row_squares(self, weights: Array) -> Array:
-        squares = jnp.fft.rfft2(self._wrapped_kernel(weights.dtype) ** 2)
-        return _without_negative_rounding(self._convolve(weights, squares), weights)
-
     def _bind(self, x: ArraySpec) -> Self:
         # This saves one FFT in three. The parts are real so that they are cast like other leaves.
         return self._replace(_spectrum=_transfer_parts(self, np.dtype(x.dtype)))
@@ -100,12 +97,12 @@ class Convolution2D(Operator):
             margins.append((before, _fast_length(side + taps - 1) - side - before))
         return margins
 
-    def _transfer(self, dtype: Any) -> Array:
+    def _transfer(self, dtype: DTypeLike) -> Array:
         if self._spectrum is None:
             return jnp.fft.rfft2(self._wrapped_kernel(dtype))
         return jax.lax.complex(*(part.astype(dtype) for part in self._spectrum))
 
-    def _wrapped_kernel(self, dtype: Any) -> Array:
+    def _wrapped_kernel(self, dtype: DTypeLike) -> Array:
         """The kernel on the FFT's grid, with its centre at the origin."""
         grid = np.sum(self._margins(), axis=1) + self.image_shape
         rows, columns = (
@@ -117,8 +114,14 @@ class Convolution2D(Operator):
         )
 
 
+@row_squares.register
+def _row_squares(A: Convolution2D, weights: Array) -> Array:
+    squares = jnp.fft.rfft2(A._wrapped_kernel(weights.dtype) ** 2)
+    return _without_negative_rounding(A._convolve(weights, squares), weights)
+
+
 @functools.partial(jax.jit, static_argnames="dtype")
-def _transfer_parts(A: Convolution2D, dtype: Any) -> tuple[Array, Array]:
+def _transfer_parts(A: Convolution2D, dtype: DTypeLike) -> tuple[Array, Array]:
     transfer = A._transfer(dtype)
     return transfer.real, transfer.imag
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.operators.base import Operator
-from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.arrays import Numbers, Shape, promoted
 from jaxprox.tracing.pytree import floats
 
 
@@ -14,24 +14,25 @@ class Dense(Operator):
     matrix: Numbers = floats()
 
     def _prepare(self) -> None:
-        if self.matrix.ndim != 2 or 0 in self.matrix.shape:
-            raise ValueError(f"A must be a non-empty matrix, but has shape {self.matrix.shape}")
+        check_matrix_shape(self.matrix.shape)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[-2:]
 
     def matvec(self, x: Array) -> Array:
-        return jnp.matmul(self.matrix, self._operand(x, self.shape[1]), precision="highest")
+        matrix, x = promoted(self.matrix, self._operand(x, self.shape[1]))
+        return jnp.matmul(matrix, x, precision="highest")
 
     def rmatvec(self, y: Array) -> Array:
-        y = self._operand(y, self.shape[0])
+        matrix, y = promoted(self.matrix, self._operand(y, self.shape[0]))
         # On a CPU this is far faster than `matrix.T @ y`.
-        return jnp.matmul(y.T, self.matrix, precision="highest").T
+        return jnp.matmul(y.T, matrix, precision="highest").T
 
     def column_squares(self, weights: Array) -> Array:
+        matrix, weights = promoted(self.matrix, weights)
         # XLA fuses this sum, whereas `weights @ matrix**2` would store a squared copy.
-        return jnp.sum(weights[:, None] * self.matrix**2, axis=0)
+        return jnp.sum(weights[:, None] * matrix**2, axis=0)
 
     @property
     def explicit(self) -> bool:
@@ -39,3 +40,9 @@ class Dense(Operator):
 
     def columns(self, indices: Array | None = None) -> Array:
         return self.matrix if indices is None else self.matrix[:, indices]
+
+
+def check_matrix_shape(shape: Shape) -> None:
+    """Raise unless `shape` is that of a matrix with some rows and columns."""
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"A must be a non-empty matrix, but has shape {shape}")

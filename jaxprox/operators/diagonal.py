@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxprox.operators.base import Operator
-from jaxprox.tracing.arrays import Numbers, as_shape, per_row
+from jaxprox.tracing.arrays import Numbers, as_shape, per_row, promoted
 from jaxprox.tracing.pytree import floats, static
 
 
@@ -21,14 +21,15 @@ class Diagonal(Operator):
         return self.d.shape[-1], self.d.shape[-1]
 
     def matvec(self, x: Array) -> Array:
-        x = self._operand(x, self.shape[1])
-        return per_row(self.d, x) * x
+        d, x = promoted(self.d, self._operand(x, self.shape[1]))
+        return per_row(d, x) * x
 
     def rmatvec(self, y: Array) -> Array:
         return self.matvec(y)
 
     def column_squares(self, weights: Array) -> Array:
-        return weights * self.d**2
+        d, weights = promoted(self.d, weights)
+        return weights * d**2
 
     @property
     def T(self) -> Operator:

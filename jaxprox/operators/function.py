@@ -12,6 +12,8 @@ from jaxprox.tracing.arrays import ArraySpec, as_floats, as_shape
 from jaxprox.tracing.closures import Closure, hoist
 from jaxprox.tracing.pytree import static
 
+_Product = Callable[[Array], Array]
+
 
 class Function(Operator):
     """The linear map `matvec`, written in JAX for one vector, with `shape` (rows, columns).
@@ -23,7 +25,7 @@ class Function(Operator):
 
     _shape: tuple[int, int] = static()
     _orthonormal_rows: bool = static()
-    _functions: Any = static()
+    _functions: tuple[_Product, _Product | None] | None = static()
     _closures: tuple[Closure, Closure | None] | None
 
     def __init__(
@@ -57,19 +59,24 @@ class Function(Operator):
         x = self._operand(x, self.shape[1])
         if x.ndim == 2:
             return jax.vmap(self.matvec, 1, 1)(x)
-        forward, _ = self._closures or self._functions
+        forward, _ = self._products()
         return self._checked(forward(x), "matvec", self.shape[0]).astype(x.dtype)
 
     def rmatvec(self, y: Array) -> Array:
         y = self._operand(y, self.shape[0])
         if y.ndim == 2:
             return jax.vmap(self.rmatvec, 1, 1)(y)
-        _, backward = self._closures or self._functions
+        _, backward = self._products()
         if backward is None:
             # `linear_transpose` refuses custom derivatives and some loops. The forward pass that
             # this adds is unused, so the compiler removes it.
             return jax.vjp(self.matvec, jnp.zeros(self.shape[1], y.dtype))[1](y)[0]
         return self._checked(backward(y), "rmatvec", self.shape[1]).astype(y.dtype)
+
+    def _products(self) -> tuple[_Product, _Product | None]:
+        products = self._closures or self._functions
+        assert products is not None
+        return products
 
     def _checked(self, output: Any, name: str, length: int) -> Array:
         output = as_floats(output, f"the value of Function's {name}")
@@ -94,7 +101,7 @@ class Function(Operator):
                     self._check_shape(output.aval.shape, name, outputs)
             return closure
 
-        (rows, columns), (matvec, rmatvec) = self.shape, self._functions
+        (rows, columns), (matvec, rmatvec) = self.shape, self._products()
         forward = hoisted(matvec, "matvec", columns, rows)
         backward = None if rmatvec is None else hoisted(rmatvec, "rmatvec", rows, columns)
         # The functions go, lest a compilation cache keep alive the tracers that they close over.

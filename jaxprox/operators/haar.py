@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.operators.base import Operator
+from jaxprox.operators.base import Operator, row_squares
 from jaxprox.tracing.arrays import Shape, as_shape
 from jaxprox.tracing.pytree import static
 
@@ -56,9 +56,6 @@ class Haar(Operator):
     def column_squares(self, weights: Array) -> Array:
         return self._synthesise(weights, _SQUARED)
 
-    def _row_squares(self, weights: Array) -> Array:
-        return self._analyse(weights, _SQUARED)
-
     def _analyse(self, x: Array, butterfly: _Butterfly) -> Array:
         def descend(block: Array, levels: int) -> Array:
             if levels == 0:
@@ -93,6 +90,11 @@ class Haar(Operator):
         # place which reads entries that it has already overwritten.
         sums, differences = jnp.split(block, [(block.shape[axis] + 1) // 2], axis)
         return jnp.concatenate([self._map_corner(function, sums, axis + 1), differences], axis)
+
+
+@row_squares.register
+def _row_squares(A: Haar, weights: Array) -> Array:
+    return A._analyse(weights, _SQUARED)
 
 
 def _split(block: Array, factor: float, sign: int) -> Array:

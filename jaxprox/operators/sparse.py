@@ -2,16 +2,45 @@
 
 import functools
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.operators.base import Operator
-from jaxprox.tracing.arrays import as_floats, per_row
+from jaxprox.operators.base import Operator, row_squares
+from jaxprox.operators.dense import check_matrix_shape
+from jaxprox.tracing.arrays import Numbers, as_floats, per_row, promoted, real_view, to_device
 from jaxprox.tracing.pytree import static
+
+
+class Entries(NamedTuple):
+    """A sparse matrix's entries in NumPy or JAX arrays, sorted by row.
+
+    They are distinct but for padding, which comes last and lies outside the matrix.
+    """
+
+    values: Numbers
+    rows: Numbers
+    columns: Numbers
+    shape: tuple[int, int]
+
+    def by_row(self, array: Array) -> Array:
+        """For each entry, the element of `array` at its row."""
+        return jnp.take(array, self.rows, axis=0, mode="clip")
+
+    def by_column(self, array: Array) -> Array:
+        """For each entry, the element of `array` at its column."""
+        return jnp.take(array, self.columns, axis=0, mode="clip")
+
+    def row_sums(self, terms: Array) -> Array:
+        """The sum in each row of `terms`, which has one for each entry."""
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0], indices_are_sorted=True)
+
+    def column_sums(self, terms: Array) -> Array:
+        """The sum in each column of `terms`, which has one for each entry."""
+        return jax.ops.segment_sum(terms, self.columns, self.shape[1])
 
 
 class Sparse(Operator):
@@ -23,7 +52,6 @@ class Sparse(Operator):
     """
 
     values: Array
-    # Sorted by row, and distinct but for padding, which comes last and lies outside the matrix.
     _rows: Array
     _columns: Array
     _shape: tuple[int, int] = static()
@@ -33,13 +61,7 @@ class Sparse(Operator):
             raise TypeError(
                 f"Sparse needs a SciPy sparse matrix, a BCOO or a BCSR, not {type(matrix).__name__}"
             )
-        shape = tuple(map(int, matrix.shape))
-        if len(shape) != 2 or 0 in shape:
-            raise ValueError(f"A must be a non-empty matrix, but has shape {shape}")
-        if max(shape) >= 2**31:
-            raise ValueError(f"A has shape {shape}, too large for 32-bit indices")
-        values, rows, columns = (_scipy_entries if _is_scipy(matrix) else _jax_entries)(matrix)
-        self._set(values=values, _rows=rows, _columns=columns, _shape=shape)
+        _store(self, read_entries(matrix))
 
     def __repr__(self) -> str:
         return f"Sparse(shape={self.shape})"
@@ -49,32 +71,57 @@ class Sparse(Operator):
         return self._shape
 
     def matvec(self, x: Array) -> Array:
-        picked = self._by_column(self._operand(x, self.shape[1]))
-        return self._row_sums(per_row(self.values, picked) * picked)
+        entries, x = entries_of(self), self._operand(x, self.shape[1])
+        return entries.row_sums(_times(self.values, entries.by_column(x)))
 
     def rmatvec(self, y: Array) -> Array:
-        picked = self._by_row(self._operand(y, self.shape[0]))
-        return self._column_sums(per_row(self.values, picked) * picked)
+        entries, y = entries_of(self), self._operand(y, self.shape[0])
+        return entries.column_sums(_times(self.values, entries.by_row(y)))
 
     def column_squares(self, weights: Array) -> Array:
-        return self._column_sums(self.values**2 * self._by_row(weights))
+        entries = entries_of(self)
+        return entries.column_sums(_times(self.values**2, entries.by_row(weights)))
 
-    def _row_squares(self, weights: Array) -> Array:
-        return self._row_sums(self.values**2 * self._by_column(weights))
 
-    def _by_row(self, array: Array) -> Array:
-        """For each entry, the element of `array` at its row."""
-        return jnp.take(array, self._rows, axis=0, mode="clip")
+@row_squares.register
+def _row_squares(A: Sparse, weights: Array) -> Array:
+    entries = entries_of(A)
+    return entries.row_sums(_times(A.values**2, entries.by_column(weights)))
 
-    def _by_column(self, array: Array) -> Array:
-        """For each entry, the element of `array` at its column."""
-        return jnp.take(array, self._columns, axis=0, mode="clip")
 
-    def _row_sums(self, entries: Array) -> Array:
-        return jax.ops.segment_sum(entries, self._rows, self.shape[0], indices_are_sorted=True)
+def _times(values: Array, picked: Array) -> Array:
+    values, picked = promoted(values, picked)
+    return per_row(values, picked) * picked
 
-    def _column_sums(self, entries: Array) -> Array:
-        return jax.ops.segment_sum(entries, self._columns, self.shape[1])
+
+def entries_of(A: Sparse) -> Entries:
+    """The entries that `A` holds."""
+    return Entries(A.values, A._rows, A._columns, A.shape)
+
+
+def from_entries(entries: Entries) -> Sparse:
+    """The operator with these entries."""
+    A = object.__new__(Sparse)
+    _store(A, entries)
+    return A
+
+
+def _store(A: Sparse, entries: Entries) -> None:
+    A._set(
+        values=as_floats(entries.values, "A"),
+        _rows=to_device(entries.rows, "A's rows", np.int32),
+        _columns=to_device(entries.columns, "A's columns", np.int32),
+        _shape=entries.shape,
+    )
+
+
+def read_entries(matrix: Any) -> Entries:
+    """The entries of a sparse matrix. SciPy's stay in NumPy, with all their digits."""
+    check_matrix_shape(shape := tuple(map(int, matrix.shape)))
+    if max(shape) >= 2**31:
+        raise ValueError(f"A has shape {shape}, too large for 32-bit indices")
+    values, rows, columns = (_scipy_entries if _is_scipy(matrix) else _jax_entries)(matrix)
+    return Entries(values, rows, columns, (shape[0], shape[1]))
 
 
 def is_sparse(value: Any) -> bool:
@@ -89,21 +136,17 @@ def _is_scipy(value: Any) -> bool:
     return module is not None and module.issparse(value)
 
 
-def _scipy_entries(matrix: Any) -> tuple[Array, Array, Array]:
+def _scipy_entries(matrix: Any) -> tuple[Numbers, Numbers, Numbers]:
     # Floats first, as narrow integers would overflow when duplicates are summed.
     dtype = matrix.dtype if matrix.dtype.kind in "fc" else float
     # `astype` copies, which keeps the summing in place away from the caller's matrix.
     compressed = matrix.astype(dtype, copy=True).tocsr()
     compressed.sum_duplicates()
     entries = compressed.tocoo(copy=False)
-    with jax.ensure_compile_time_eval():
-        rows, columns = (
-            jnp.asarray(index.astype(np.int32)) for index in (entries.row, entries.col)
-        )
-    return as_floats(entries.data, "A"), rows, columns
+    return real_view(entries.data, "A"), entries.row, entries.col
 
 
-def _jax_entries(matrix: Any) -> tuple[Array, Array, Array]:
+def _jax_entries(matrix: Any) -> tuple[Numbers, Numbers, Numbers]:
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
@@ -115,8 +158,9 @@ def _merge_duplicates(
     values: Array, indices: Array, shape: tuple[int, int]
 ) -> tuple[Array, Array, Array]:
     """Sort the entries and sum duplicates, padding so that their number stays the same."""
-    outside = jnp.array(shape, jnp.int32)
-    indices = indices.astype(jnp.int32)
+    outside = jnp.array([shape], jnp.int32)
+    # Clipped first, so that an index far outside the matrix cannot wrap around into it.
+    indices = jnp.minimum(indices.astype(int), outside.astype(int)).astype(jnp.int32)
     indices = jnp.where(indices < 0, indices + outside, indices)
     indices = jnp.where(jnp.any(indices >= outside, axis=1, keepdims=True), outside, indices)
     order = jnp.lexsort((indices[:, 1], indices[:, 0]))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.operators.base import Operator
-from jaxprox.operators.convert import as_operator
+from jaxprox.operators.moments import column_means, has_entries, moment
+from jaxprox.operators.offsets import Split, restore_offset, split_offset
 from jaxprox.operators.sparse import Sparse
-from jaxprox.tracing.arrays import Numbers, as_floats, per_row
-from jaxprox.tracing.control import fori_loop
+from jaxprox.tracing.arrays import Numbers, as_floats, per_row, promoted
 from jaxprox.tracing.pytree import floats
 
 # A column whose spread is within this many roundings of its mean holds no information.
@@ -18,33 +18,53 @@ _CONSTANT_SPREAD = 4
 
 
 class Standardized(Operator):
-    """`(A - mean) / scale`, column by column, without copying or densifying the matrix A.
+    """`(A - mean) / scale`, column by column, as a correction to products with the matrix A.
 
     `mean` and `scale` are the columns' means and standard deviations (without Bessel's
     correction) under the sample `weights`. A column that is constant over the samples of positive
     weight becomes zero, and its `scale` is 1. For an intercept, wrap this in `WithIntercept`.
 
-    The statistics are accurate however large the mean. A product, though, subtracts the mean
-    afterwards and so loses `log10(mean / scale)` digits: centre such columns beforehand if the
-    dtype cannot spare them.
+    A column far from zero keeps its digits as it does in `WithIntercept`, and a sparse matrix stays
+    sparse.
     """
 
-    A: Any
+    _stored: Operator
+    _offset: Array | None
     weights: Numbers = floats()
-    mean: Array
+    _stored_mean: Array
     scale: Array
     _varies: Array
 
     def __init__(self, A: Any, weights: Numbers = None) -> None:
-        self._set(A=as_operator(A), weights=weights, mean=None, scale=None, _varies=None)
+        split = split_offset(A)
+        self._set(_stored=split.stored, _offset=split.offset, weights=weights)
+        self._set(_stored_mean=None, scale=None, _varies=None)
         self.__post_init__()
-        mean, scale, varies = _statistics(self.A, self.weights)
-        self._set(mean=mean, scale=scale, _varies=varies)
+        mean, scale, varies = _statistics(split, self.weights)
+        self._set(_stored_mean=mean, scale=scale, _varies=varies)
+
+    @property
+    def A(self) -> Operator:
+        """The raw matrix."""
+        return restore_offset(self._stored, self._offset)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of each raw column."""
+        if self._offset is None:
+            return self._stored_mean
+        return jax.lax.stop_gradient(self._offset) + self._stored_mean
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 pickled the matrix whole, and its statistics go with that.
+        renamed = {"A": "_stored", "mean": "_stored_mean"}
+        self._set(_offset=None)
+        self._set(**{renamed.get(name, name): value for name, value in state.items()})
 
     def _prepare(self) -> None:
-        if not (self.A.explicit or isinstance(self.A, Sparse)):
+        if not has_entries(self._stored):
             raise TypeError(
-                f"Standardized needs a dense or sparse matrix, not {type(self.A).__name__}"
+                f"Standardized needs a dense or sparse matrix, not {type(self._stored).__name__}"
             )
         if self.weights is not None and self.weights.shape != self.shape[:1]:
             raise ValueError(
@@ -62,62 +82,58 @@ class Standardized(Operator):
 
     def unstandardize(self, x: Numbers, intercept: Numbers = 0.0) -> tuple[Array, Array]:
         """The coefficients and intercept that give the same predictions from the raw matrix."""
-        x = self._operand(x, self.shape[1])
-        raw = per_row(self._inverse_scale(), x) * x
-        shift = jnp.matmul(self.mean, raw, precision="highest")
-        return raw, as_floats(intercept, "intercept") - shift
+        raw, shift = self._raw_and_shift(x, self.mean)
+        intercept, shift = promoted(as_floats(intercept, "intercept"), shift)
+        return raw, jnp.subtract(*jnp.broadcast_arrays(intercept, shift))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.A.shape
+        return self._stored.shape
 
     def matvec(self, x: Array) -> Array:
-        raw, intercept = self.unstandardize(x)
-        return self.A.matvec(raw) + intercept
+        raw, shift = self._raw_and_shift(x, self._stored_mean)
+        return self._stored.matvec(raw) - shift[None]
 
     def rmatvec(self, y: Array) -> Array:
         y = self._operand(y, self.shape[0])
-        centred = self.A.rmatvec(y) - per_row(self.mean, y) * jnp.sum(y, axis=0)
-        return per_row(self._inverse_scale(), y) * centred
+        y, mean, inverse_scale = promoted(y, self._stored_mean, self._inverse_scale())
+        centred = self._stored.rmatvec(y) - per_row(mean, y) * jnp.sum(y, axis=0, keepdims=True)
+        return per_row(inverse_scale, y) * centred
 
     def column_squares(self, weights: Array) -> Array:
-        return _moment(self.A, weights, self.mean, 2) * self._inverse_scale() ** 2
+        squares = moment(self._stored, weights, self._stored_mean, 2)
+        return squares * self._inverse_scale().astype(squares.dtype) ** 2
 
     @property
     def explicit(self) -> bool:
-        return self.A.explicit
+        return self._stored.explicit
 
     def columns(self, indices: Array | None = None) -> Array:
         chosen = slice(None) if indices is None else indices
-        return (self.A.columns(indices) - self.mean[chosen]) * self._inverse_scale()[chosen]
+        centred = self._stored.columns(indices) - self._stored_mean[None, chosen]
+        return centred * self._inverse_scale()[None, chosen]
+
+    def _raw_and_shift(self, x: Numbers, mean: Array) -> tuple[Array, Array]:
+        """`x / scale`, and its product with `mean`."""
+        x = self._operand(x, self.shape[1])
+        x, mean, inverse_scale = promoted(x, mean, self._inverse_scale())
+        raw = per_row(inverse_scale, x) * x
+        return raw, jnp.matmul(mean, raw, precision="highest")
 
     def _inverse_scale(self) -> Array:
         return jnp.where(self._varies, 1 / self.scale, 0)
 
 
 @jax.jit
-def _statistics(A: Operator, weights: Array | None) -> tuple[Array, Array, Array]:
-    """Each column's mean, its scale, and whether it varies."""
+def _statistics(split: Split, weights: Array | None) -> tuple[Array, Array, Array]:
+    """Each stored column's mean, its scale, and whether it varies."""
+    A = split.stored
     dtype = (A.values if isinstance(A, Sparse) else A.columns()).dtype
     weights = jnp.ones(A.shape[0], dtype) if weights is None else weights.astype(dtype)
-    total = jnp.sum(weights)
-    # Measured from one of its own entries, a constant column's mean is exact.
-    mean = A.rmatvec(jax.nn.one_hot(jnp.argmax(weights), A.shape[0], dtype=dtype))
-    # The second pass removes the rounding of the first, which is large if that entry is an outlier.
-    mean = fori_loop(0, 2, lambda _, mean: mean + _moment(A, weights, mean, 1) / total, mean)
-    variance = _moment(A, weights, mean, 2) / total
-    constant = variance <= (_CONSTANT_SPREAD * jnp.finfo(dtype).eps * mean) ** 2
+    mean = column_means(A, weights)
+    variance = moment(A, weights, mean, 2) / jnp.sum(weights)
+    rounding = float(jnp.finfo(dtype).eps) * abs(mean)
+    if split.offset is not None:
+        rounding = jnp.maximum(rounding, split.epsilon * abs(split.offset + mean))
+    constant = variance <= (_CONSTANT_SPREAD * rounding) ** 2
     return mean, jnp.sqrt(jnp.where(constant, 1, variance)), ~constant
-
-
-def _moment(A: Operator, weights: Array, centre: Array, power: int) -> Array:
-    """`weights @ (A - centre)**power`, subtracting first so that nothing large cancels."""
-    if not isinstance(A, Sparse):
-        return jnp.sum(weights[:, None] * (A.columns() - centre) ** power, axis=0)
-    entry_weights = A._by_row(weights)
-    stored = A._column_sums(entry_weights * (A.values - A._by_column(centre)) ** power)
-    unstored_weight = jnp.sum(weights) - A._column_sums(entry_weights)
-    # In a full column that difference is all rounding, which a large centre would magnify.
-    full = A._column_sums((entry_weights != 0).astype(int)) == jnp.count_nonzero(weights)
-    unstored_weight -= jax.lax.stop_gradient(jnp.where(full, unstored_weight, 0))
-    return stored + unstored_weight * (-centre) ** power
