@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import fft
 
 from jaxprox.operators import PartialDCT
+from jaxprox.tracing.arrays import cast_floats
 from jaxprox.tracing.pytree import is_invalid
 
 both_ways = jax.jit(lambda A, x, y: (A.matvec(x), A.rmatvec(y)))
@@ -60,3 +61,24 @@ def test_wrong_rows(rows, error, message):
 def test_wrong_traced_rows_are_flagged():
     flag = jax.jit(jax.vmap(lambda rows: is_invalid(PartialDCT(8, rows))))
     assert flag(np.array([[0, 7], [0, 8], [2, 2]])).tolist() == [False, True, True]
+
+
+def test_rows_beyond_32_bits_do_not_wrap():
+    with pytest.raises(ValueError, match="out of range"):
+        PartialDCT(8, [2**32 + 1])
+    with pytest.raises(ValueError, match="n = 4294967296"):
+        PartialDCT(2**32, [1])
+
+
+def test_a_cast_operator_transforms_in_float32_from_stored_twiddles():
+    A = cast_floats(PartialDCT(4096, [0, 5, 4000]), "float32")
+    x, y = np.ones(4096, "float32"), np.ones(3, "float32")
+    assert "f64" not in both_ways.lower(A, x, y).as_text()
+    assert "stablehlo.complex" not in jax.jit(PartialDCT.matvec).lower(A, x).as_text()
+    check(4096, [0, 5, 4000], lambda x, y: both_ways(A, x, y), "float32")
+
+
+def test_known_rows_compile_nothing(caplog):
+    with jax.log_compiles():
+        PartialDCT(123, [1, 77])
+    assert "Compiling" not in caplog.text

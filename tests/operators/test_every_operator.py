@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage, sparse
 
 from jaxprox import operators as op
+from jaxprox.tracing.pytree import bind
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(6, 4)) * (rng.random((6, 4)) < 0.7)
@@ -141,7 +143,7 @@ def test_agrees_with_its_matrix(name):
     assert A.shape == matrix.shape
     assert A.explicit == ("explicit" in offers)
     assert A.orthonormal_rows == ("orthonormal" in offers)
-    products, squares, columns = jax.jit(everything)(A._bind(x), x, y)
+    products, squares, columns = jax.jit(everything)(bind(A, x), x, y)
     expected = matrix @ x[:, 0], matrix @ x, matrix.T @ y[:, 0], matrix.T @ y
     for new, old in zip(products, expected, strict=True):
         assert_allclose(new, old, atol=1e-13, strict=True)
@@ -187,7 +189,7 @@ def test_vmap_and_grad_over_the_data(name):
     x = operands(matrix)[0][:, 0]
 
     def value(t):
-        return jnp.sum((build(lambda array: array + t * array**2)._bind(x) @ x) ** 4)
+        return jnp.sum((bind(build(lambda array: array + t * array**2), x) @ x) ** 4)
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([-1e-6, 0, 1e-6]))
     assert_allclose(values[1], np.sum((matrix @ x) ** 4))
@@ -226,3 +228,36 @@ def test_arrays_and_sparse_matrices_on_the_left():
 def test_wrong_construction(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@every_operator
+@pytest.mark.parametrize(("stored", "given"), [("float64", "float32"), ("float32", "float64")])
+def test_mixed_widths_under_strict_promotion(name, stored, given):
+    build, matrix, _ = CASES[name]
+    x, y = (array.astype(given) for array in operands(matrix))
+
+    def run(factor):
+        return everything(build(lambda array: factor * array.astype(stored)), x, y)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        products, _, _ = jax.eval_shape(run, 1.0)
+    if name.startswith(("dense", "sparse", "diagonal", "standardized")):
+        chex.assert_type(list(products), np.float64)
+
+
+@pytest.mark.parametrize("name", ["dense", "diagonal", "intercept", "standardized", "periodic"])
+def test_later_changes_to_a_buffer_do_not_reach_it(name):
+    buffers = []
+
+    def lend(array):
+        # JAX shares a buffer that starts at a multiple of 64 bytes.
+        memory = np.zeros(array.size + 8)
+        buffer = memory[-memory.ctypes.data % 64 // 8 :][: array.size].reshape(array.shape)
+        buffer[...] = array
+        buffers.append(buffer)
+        return buffer
+
+    A = CASES[name][0](lend)
+    for buffer in buffers:
+        buffer += 7
+    chex.assert_trees_all_equal(A, CASES[name][0](np.asarray))

@@ -10,15 +10,16 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from jaxprox.operators import Function, Identity, WithIntercept, as_operator
+from jaxprox.tracing.pytree import bind
 
 X = np.arange(6.0).reshape(3, 2)
 x, y = np.array([1.0, -2]), np.array([1.0, 0, 3])
 both_ways = jax.jit(lambda A: (A.matvec(x), A.rmatvec(y)))
 
 
-@pytest.mark.parametrize("bind", [False, True])
+@pytest.mark.parametrize("bound", [False, True])
 @pytest.mark.parametrize("given", [False, True])
-def test_a_product_runs_one_function_once(given, bind):
+def test_a_product_runs_one_function_once(given, bound):
     calls = []
 
     def counted(name, matrix):
@@ -29,7 +30,7 @@ def test_a_product_runs_one_function_once(given, bind):
         return product
 
     A = Function(counted("matvec", X), X.shape, counted("rmatvec", X.T) if given else None)
-    forward, backward = both_ways(A._bind(x) if bind else A)
+    forward, backward = both_ways(bind(A, x) if bound else A)
     jax.effects_barrier()
     assert_allclose(forward, X @ x)
     assert_allclose(backward, X.T @ y)
@@ -38,13 +39,13 @@ def test_a_product_runs_one_function_once(given, bind):
 
 def test_transposes_a_loop():
     A = Function(lambda v: jax.lax.fori_loop(0, 2, lambda _, v: 2 * v, X @ v), X.shape)
-    assert_allclose(both_ways(A._bind(x))[1], 4 * X.T @ y)
+    assert_allclose(both_ways(bind(A, x))[1], 4 * X.T @ y)
 
 
 def test_wrappers_hoist_closed_over_tracers():
     def size(matrix):
         A = WithIntercept(Identity(2) @ (2 * Function(lambda v: matrix @ v, X.shape).T))
-        bound = A._bind(x)
+        bound = bind(A, x)
         assert X.shape in [leaf.shape for leaf in jax.tree.leaves(bound)]
         return jnp.sum(bound @ np.append(y, 1))
 
@@ -65,24 +66,24 @@ class Duck:
 
 def test_an_object_keeps_its_program_and_follows_its_data():
     duck = Duck(jnp.asarray(X))
-    first, second = (as_operator(duck)._bind(x) for _ in range(2))
+    first, second = (bind(as_operator(duck), x) for _ in range(2))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     duck.matrix = jnp.asarray(2 * X)
-    forward, backward = both_ways(as_operator(duck)._bind(x))
+    forward, backward = both_ways(bind(as_operator(duck), x))
     assert_allclose(forward, 2 * X @ x)
     assert_allclose(backward, 2 * X.T @ y)
 
 
 def test_an_object_is_not_kept_alive():
     duck = Duck(jnp.asarray(X))
-    as_operator(duck)._bind(x)
+    bind(as_operator(duck), x)
     reference = weakref.ref(duck)
     del duck
     gc.collect()
     assert reference() is None
 
 
-@pytest.mark.parametrize("use", [both_ways, lambda A: A._bind(x)])
+@pytest.mark.parametrize("use", [both_ways, lambda A: bind(A, x)])
 def test_wrong_output_shapes(use):
     with pytest.raises(ValueError, match=r" matvec.*\(2,\).*\(3, 2\).*\(3,\)"):
         use(Function(lambda v: v, X.shape))

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -53,11 +54,10 @@ def test_the_callers_matrix_is_left_alone():
 
 
 def test_a_new_pattern_does_not_retrace():
-    traces = []
-    product = jax.jit(lambda A: traces.append(1) or A @ np.ones(3))
+    chex.clear_trace_counter()
+    product = jax.jit(chex.assert_max_traces(lambda A: A @ np.ones(3), n=1))
     for matrix in (X, X[::-1]):
         assert_allclose(product(Sparse(sparse.csr_array(matrix))), matrix.sum(1))
-    assert len(traces) == 1
 
 
 def test_is_never_densified():
