@@ -11,6 +11,7 @@ import scipy.fft
 
 from jaxprox import losses, operators, penalties
 from jaxprox.objective.datafit import Datafit
+from jaxprox.tracing.arrays import to_device
 
 __all__ = ["CASES", "Instance", "student_t"]
 
@@ -112,7 +113,7 @@ def student_t(
     lam = 0.1 * float(np.abs(_back_project(_slope(-b, nu), rows, n)).max())
     f = Datafit(losses.StudentT(b.astype(dtype), nu=nu), operators.PartialDCT(n, rows))
     g = penalties.GroupL2(lam, _GROUP_SIZE) if s else penalties.L1(lam)
-    x0 = jax.device_put(_back_project(b, rows, n).astype(dtype))
+    x0 = to_device(_back_project(b, rows, n), "x0", dtype)
     for array in (signal, b, rows):
         array.setflags(write=False)
     return Instance(f, g, x0, signal, lam, b, rows, nu, _GROUP_SIZE if s else 1)

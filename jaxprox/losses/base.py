@@ -1,13 +1,22 @@
 """What every loss offers to the solvers."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.tracing.arrays import Numbers, Shape, as_floats, cast_floats, per_row
+from jaxprox.tracing.arrays import (
+    Numbers,
+    Shape,
+    as_floats,
+    cast_floats,
+    is_floating,
+    per_row,
+    promoted,
+)
 from jaxprox.tracing.pytree import Pytree, floats
 
 
@@ -111,6 +120,21 @@ class Elementwise(Loss):
         # Masking the output guards forward derivatives, and masking the inputs reverse ones.
         harmless = loss._replace(y=jnp.where(dropped, 1, loss.y))
         return weights * jnp.where(dropped, 0, function(harmless, jnp.where(dropped, 1, u)))
+
+
+E = TypeVar("E", bound=Elementwise)
+
+
+def promoting(terms: Callable[[E, Array], Array]) -> Callable[[E, Array], Array]:
+    """Let `terms` be called directly on a `u` of another width, also under strict promotion."""
+
+    @functools.wraps(terms)
+    def in_one_dtype(self: E, u: Array) -> Array:
+        unweighted = self._replace(weights=None)
+        u, *_ = promoted(u, *filter(is_floating, jax.tree.leaves(unweighted)))
+        return terms(cast_floats(self, u.dtype), u)
+
+    return in_one_dtype
 
 
 def _has_moderate_terms(loss: Elementwise, u: Array) -> Array:

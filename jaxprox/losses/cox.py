@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.losses.base import Loss, check_vector, is_moderate
-from jaxprox.tracing.arrays import Numbers, Shape
+from jaxprox.tracing.arrays import Numbers, Shape, namespace, real_view, to_device
 from jaxprox.tracing.control import fori_loop
 from jaxprox.tracing.pytree import floats
 
@@ -39,20 +40,28 @@ class Cox(Loss):
     `sum_i w_i event_i (log(sum_{j: time_j >= time_i} w_j e^u_j) - u_i)`, where `event` is 1 for
     an observed event and 0 for a censored time. Adding a constant to u changes nothing, so the
     model takes no intercept. Each evaluation costs O(m log m).
+
+    Only the order of the times matters, and it is taken before they are cast: Unix times that
+    float32 cannot tell apart stay distinct.
     """
 
     time: Numbers = floats()
     event: Numbers = floats()
     _ranking: _Ranking = dataclasses.field(init=False, repr=False)
 
+    def __post_init__(self) -> None:
+        time = real_view(self.time, "Cox's time")
+        check_vector(time, "Cox's time")
+        rank = _rank_on_device if isinstance(time, jax.Array) else _rank
+        self._set(_ranking=rank(time))
+        super().__post_init__()
+
     def _prepare(self) -> None:
-        check_vector(self.time, "Cox's time")
         if self.event.shape != self.time.shape:
             raise ValueError(
                 f"Cox: event has shape {self.event.shape}, but time has shape {self.time.shape}"
             )
         super()._prepare()
-        self._set(_ranking=_rank(jax.lax.stop_gradient(self.time)))
 
     def _violations(self) -> dict[str, Any]:
         rule = "event must be 1 (observed) or 0 (censored)"
@@ -95,7 +104,7 @@ class Cox(Loss):
         loss, u = self._aligned(u)
         weights = jnp.ones_like(u) if loss.weights is None else loss.weights
         # Sorting alone would take a NaN for a time like any other.
-        u = jnp.where(jnp.isnan(loss.time), jnp.nan, u)
+        u = jnp.where(jnp.isnan(loss.time), jax.lax.stop_gradient(loss.time), u)
         order, last_tied = self._ranking.order, self._ranking.last_tied
         u, weights, event = u[order], weights[order], loss.event[order]
         absent = weights == 0
@@ -110,12 +119,21 @@ class Cox(Loss):
         return _Risks(gap, decay, risk, jnp.where(total == 0, 1, total), weights * event)
 
 
+def _rank(time: Numbers) -> _Ranking:
+    """Rank by comparisons alone, in the dtype given: negation would wrap unsigned times."""
+    xp, size = namespace(time), len(time)
+    order = xp.argsort(time, stable=True)[::-1]
+    latest_first = time[order]
+    earlier, not_later = (
+        xp.searchsorted(latest_first[::-1], latest_first, side=side) for side in ("left", "right")
+    )
+    parts = order, xp.argsort(order), size - not_later, size - 1 - earlier
+    return _Ranking(*(to_device(part, "Cox's ranks", np.int32) for part in parts))
+
+
 @jax.jit
-def _rank(time: Array) -> _Ranking:
-    order = jnp.argsort(-time)
-    ranked = -time[order]
-    first, end = (jnp.searchsorted(ranked, ranked, side=side) for side in ("left", "right"))
-    return _Ranking(order, jnp.argsort(order), first, end - 1)
+def _rank_on_device(time: Array) -> _Ranking:
+    return _rank(jax.lax.stop_gradient(time))
 
 
 def _running_top(u: Array, absent: Array) -> Array:

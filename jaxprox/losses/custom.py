@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.losses.base import Elementwise
-from jaxprox.tracing.arrays import ArraySpec, Numbers, as_floats, as_real, cast_floats, is_floating
+from jaxprox.tracing.arrays import (
+    ArraySpec,
+    Numbers,
+    as_floats,
+    cast_floats,
+    is_floating,
+    real_view,
+    to_device,
+)
 from jaxprox.tracing.closures import Closure, hoist
 from jaxprox.tracing.pytree import static
 
@@ -22,7 +30,7 @@ class Custom(Elementwise):
     can be differentiated in `args` and in whatever `function` closes over.
     """
 
-    function: Any = static()
+    function: Callable | None = static()
     args: tuple
     _closure: Closure | None
 
@@ -49,6 +57,7 @@ class Custom(Elementwise):
 
     def terms(self, u: Array) -> Array:
         function = self.function if self._closure is None else self._closure
+        assert function is not None
         terms = as_floats(function(u, self.y, *self.args), "the value of Custom's function")
         if terms.shape != u.shape:
             raise ValueError(
@@ -58,7 +67,7 @@ class Custom(Elementwise):
         return terms.astype(u.dtype)
 
     def _bind(self, x: ArraySpec) -> Self:
-        if self._closure is not None:
+        if self.function is None:
             return self
         y, args = cast_floats((self.y, self.args), x.dtype)
         # The function goes, lest a compilation cache keep alive the tracers that it closes over.
@@ -71,5 +80,9 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def _as_argument(value: Numbers) -> Array:
     """Integers stay integers, since they may be indices."""
-    array = as_real(value, "Custom's args")
-    return as_floats(value, "Custom's args") if is_floating(array) else jnp.asarray(array)
+    array = real_view(value, "Custom's args")
+    return (
+        as_floats(value, "Custom's args")
+        if is_floating(array)
+        else to_device(array, "Custom's args")
+    )

@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses.base import Elementwise
+from jaxprox.losses.base import Elementwise, promoting
 
 
 class Logistic(Elementwise):
     """`log(1 + e^u) - y u`, for labels or probabilities y in [0, 1]."""
 
+    @promoting
     def terms(self, u: Array) -> Array:
         # Each branch is the whole function, so every derivative is right at zero (with `abs` and
         # `maximum` they are not), and neither cancels when the label is predicted confidently.
@@ -26,6 +27,7 @@ class Logistic(Elementwise):
 class Poisson(Elementwise):
     """`e^u - y u`, for counts y with mean `e^u`."""
 
+    @promoting
     def terms(self, u: Array) -> Array:
         return jnp.exp(u) - self.y * u
 
@@ -36,6 +38,7 @@ class Poisson(Elementwise):
 class Gamma(Elementwise):
     """`u + y e^-u`, for positive y with mean `e^u`."""
 
+    @promoting
     def terms(self, u: Array) -> Array:
         return u + self.y * jnp.exp(-u)
 

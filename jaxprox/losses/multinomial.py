@@ -4,16 +4,19 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprox.losses.base import Loss, check_vector, is_moderate
-from jaxprox.tracing.arrays import Numbers, Shape, as_real, is_traced
+from jaxprox.tracing.arrays import Numbers, Shape, is_traced, real_view
 from jaxprox.tracing.pytree import floats, static
 
 # Loose enough for probabilities that were rounded to three digits for a file.
 _SUM_TOLERANCE = 1e-2
+# float32 holds every integer up to this one.
+_FLOAT32_INTEGERS = 2**24
 
 
 class Multinomial(Loss):
@@ -28,7 +31,7 @@ class Multinomial(Loss):
     classes: int = static()
 
     def __init__(self, y: Numbers, classes: int | None = None, *, weights: Numbers = None) -> None:
-        y = as_real(y, "Multinomial's y")
+        y = real_view(y, "Multinomial's y")
         if y.ndim != 2 or y.shape[1] == 1:
             check_vector(y, "Multinomial's y, unless it has a column for each class,")
         classes = _count_classes(y) if classes is None else operator.index(classes)
@@ -40,7 +43,16 @@ class Multinomial(Loss):
             raise ValueError(f"Multinomial: classes must be at least 2, not {self.classes}")
         if self.y.ndim == 2 and self.y.shape[1] != self.classes:
             raise ValueError(f"Multinomial: y has shape {self.y.shape}, but classes={self.classes}")
+        self._check_labels_fit()
         super()._prepare()
+
+    def _check_labels_fit(self) -> None:
+        """Labels are held as floats, so that NaN can mark a missing one."""
+        if self.y.ndim == 1 and self.y.dtype.itemsize < 8 and self.classes > _FLOAT32_INTEGERS:
+            raise ValueError(
+                f"Multinomial: {self.y.dtype} cannot tell labels up to {self.classes - 1} apart; "
+                "number the classes from 0 with numpy.unique(y, return_inverse=True)[1]"
+            )
 
     def _violations(self) -> dict[str, Any]:
         y = self.y
@@ -80,9 +92,10 @@ class Multinomial(Loss):
         loss, u = self._aligned(u)
         targets = loss.y
         if targets.ndim == 1:
-            labels = targets[:, None]
-            one_hot = (labels == jnp.arange(self.classes)).astype(u.dtype)
-            targets = jnp.where(jnp.isnan(labels), labels, one_hot)
+            self._check_labels_fit()
+            # The labels as stored: half-precision predictions would round them.
+            one_hot = jax.nn.one_hot(self.y.astype(int), self.classes, dtype=u.dtype)
+            targets = jnp.where(jnp.isnan(targets)[:, None], targets[:, None], one_hot)
         if loss.weights is not None:
             weights = loss.weights[:, None]
             moderate = jnp.all(is_moderate(u) & is_moderate(targets), axis=1, keepdims=True)
@@ -93,7 +106,7 @@ class Multinomial(Loss):
 
 def _surprise(u: Array) -> Array:
     """`-log softmax(u)` by rows, accurate in relative terms for a class that is nearly certain."""
-    top = jnp.arange(u.shape[1]) == jnp.argmax(u, axis=1, keepdims=True)
+    top = jnp.arange(u.shape[1])[None] == jnp.argmax(u, axis=1, keepdims=True)
     gap = jnp.where(top, 0, jnp.sum(jnp.where(top, u, 0), axis=1, keepdims=True) - u)
     return gap + jnp.log1p(jnp.sum(jnp.where(top, 0, jnp.exp(-gap)), axis=1, keepdims=True))
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses.base import Elementwise
+from jaxprox.losses.base import Elementwise, promoting
 from jaxprox.tracing.arrays import Numbers, check_broadcasts
 from jaxprox.tracing.pytree import floats
 
@@ -15,6 +15,7 @@ class Squared(Elementwise):
 
     majorant_is_bound = True
 
+    @promoting
     def terms(self, u: Array) -> Array:
         return (u - self.y) ** 2 / 2
 
@@ -63,6 +64,7 @@ class StudentT(_Robust):
 
     nu: Numbers = floats()
 
+    @promoting
     def terms(self, u: Array) -> Array:
         return jnp.log1p((u - self.y) ** 2 / self.nu)
 
@@ -78,6 +80,7 @@ class Huber(_Robust):
 
     delta: Numbers = floats(default=1.0)
 
+    @promoting
     def terms(self, u: Array) -> Array:
         r = u - self.y
         # Unlike `clip`, this has a whole derivative at the joint.
@@ -100,6 +103,7 @@ class Tukey(_Robust):
 
     c: Numbers = floats(default=4.685)
 
+    @promoting
     def terms(self, u: Array) -> Array:
         r = self._capped_residual(u)
         s = (r / self.c) ** 2

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from jaxprox import losses
+from jaxprox.tracing.pytree import bind
 
 M = 9
 rng = np.random.default_rng(0)
@@ -165,7 +166,7 @@ def test_gradient_is_differentiable_in_the_data(name):
     u, v = point(name), point(name, 2)
     weights = WEIGHTS * (np.arange(M) != 3) * (np.arange(M) != 4)
     dy = 0 * y if name in ("Multinomial", "Cox") else y
-    dw = np.arange(M) != 4
+    dw = 1.0 * (np.arange(M) != 4)
     y = np.where(dw, y, np.nan)
 
     def probe(t):
@@ -184,7 +185,7 @@ def test_float32_batches_lower_for_cuda(name, x64):
     build, y, _ = CASES[name]
 
     def solve(y, weights, u):
-        return everything(build(y, weights=weights)._bind(u), u, u)
+        return everything(bind(build(y, weights=weights), u), u, u)
 
     batch = [np.stack([array, array]).astype("float32") for array in (y, WEIGHTS, point(name))]
     with jax.enable_x64(x64) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64(x64):
@@ -209,3 +210,20 @@ def test_pickles(name):
     build, y, _ = CASES[name]
     loss, u = build(y, weights=WEIGHTS), point(name)
     assert evaluate(pickle.loads(pickle.dumps(loss)), u, u)[0] == evaluate(loss, u, u)[0]
+
+
+@pytest.mark.parametrize("name", ["Huber", "Logistic", "Multinomial", "Cox"])
+def test_healthy_calls_pass_jaxs_strictest_checks(name):
+    build, y, terms = CASES[name]
+    u, weights = point(name), WEIGHTS * (np.arange(M) != 3)
+    with (
+        jax.debug_nans(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        loss = build(y, weights=weights)
+        value = loss(u.astype("float32"))
+        if isinstance(loss, losses.Elementwise):
+            assert loss.terms(u.astype("float32")).dtype == "float64"
+    assert value.dtype == "float32"
+    assert_allclose(value, weights @ terms(u, y, weights), rtol=1e-5)

@@ -1,5 +1,6 @@
 """What losses accept, and how they refuse the rest."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import losses
-from jaxprox.tracing.pytree import is_invalid
+from jaxprox.tracing.pytree import bind, is_invalid
 
 COLUMN = np.ones((3, 1))
 
@@ -92,24 +93,20 @@ def test_targets_as_people_have_them(build, y):
 
 
 def test_custom_hoists_what_it_closes_over():
-    traces = []
-
-    @jax.jit
-    def run(loss, u):
-        traces.append(1)
-        return loss(u)
+    chex.clear_trace_counter()
+    run = jax.jit(chex.assert_max_traces(lambda loss, u: loss(u), n=1))
 
     def shifted(shift):
         return lambda u, y, scale, order: scale["by"] * (u - y[order] - shift) ** 2
 
     function, u = shifted(jnp.array([1.0, 2.0])), np.zeros(2)
     for scale in (1.0, 2.0):
-        loss = losses.Custom(function, [1, 0], ({"by": scale}, [1, 0]))._bind(u)
+        loss = bind(losses.Custom(function, [1, 0], ({"by": scale}, [1, 0])), u)
         assert_allclose(run(loss, u), 10 * scale)
-    assert len(traces) == 1
     assert any(np.array_equal(leaf, [1, 2]) for leaf in jax.tree.leaves(loss))
 
     def value(shift):
-        return run(losses.Custom(shifted(shift), [1, 0], ({"by": 1.0}, [1, 0]))._bind(u), u)
+        loss = bind(losses.Custom(shifted(shift), [1, 0], ({"by": 1.0}, [1, 0])), u)
+        return jax.jit(lambda loss: loss(u))(loss)
 
     assert_allclose(jax.jit(jax.grad(value))(np.array([1.0, 2.0])), [2, 6])

@@ -1,10 +1,20 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxprox.tracing.arrays import as_floats, as_indices, as_shape, cast_floats, check_broadcasts
+from jaxprox.tracing.arrays import (
+    as_floats,
+    as_indices,
+    as_real,
+    as_shape,
+    cast_floats,
+    check_broadcasts,
+    to_device,
+)
 
 X = np.array([[1, 0], [1, 1]])
 
@@ -88,3 +98,42 @@ def test_shapes():
 def test_cast_floats_leaves_integers():
     cast = cast_floats([np.ones(1), np.arange(1)], "float32")
     assert [leaf.dtype for leaf in cast] == [np.float32, np.int64]
+
+
+def aligned(dtype):
+    """Zeros that start at a multiple of 64 bytes, which JAX would share rather than copy."""
+    memory = np.zeros(8 * 1024 + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][: 8 * 1024].view(dtype)
+
+
+@pytest.mark.parametrize("lend", [np.asarray, memoryview, lambda a: pd.Series(a, copy=False)])
+@pytest.mark.parametrize(
+    ("read", "dtype"),
+    [(as_floats, "float64"), (as_floats, "float32"), (as_real, "float64"), (as_indices, "int64")],
+)
+def test_later_changes_to_a_buffer_are_not_seen(lend, read, dtype):
+    buffer = aligned(dtype)
+    array = read(lend(buffer), "y")
+    buffer += 7
+    assert_array_equal(array, 0)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_way_to_a_jax_array_makes_one_copy(dtype):
+    data = np.ones(2**18)
+    tracemalloc.start()
+    try:
+        array = to_device(data, "A", dtype, minus=np.ones(1))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.2 * array.nbytes
+    assert_array_equal(array, np.zeros(2**18, dtype), strict=True)
+
+
+def test_integers_that_would_wrap_are_refused_by_name():
+    assert to_device(np.array([-(2**31), 2**31 - 1]), "ids", "int32")[1] == 2**31 - 1
+    with pytest.raises(ValueError, match="ids: 2147483648 does not fit in int32"):
+        to_device(np.array([0, 2**31]), "ids", "int32")
+    with pytest.raises(ValueError, match="ids: 9223372036854775808"):
+        as_indices(np.uint64([2**63]), "ids")
