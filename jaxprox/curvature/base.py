@@ -1,4 +1,4 @@
-"""What a curvature model offers to the outer loop and to the inner solvers."""
+"""What a curvature model offers to the Newton methods and to the inner solvers."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,37 +6,46 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxprox.linalg.vectors import LinearMap
+from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
+from jaxprox.operators import Operator
 from jaxprox.tracing.pytree import Pytree
 
 
+class Factors(NamedTuple):
+    """B as `A^T diag(weights) A`, for the solvers that work on the side of A's rows."""
+
+    A: Operator
+    weights: Array
+    loss_gradient: Array
+    """f's gradient is `A^T` of this."""
+
+
 class Model(NamedTuple):
-    """The model Hessian B at one point."""
+    """The model Hessian B at one point. Costs are in products."""
 
     product: LinearMap
-    cost: int
-    """The products in one call of `product`."""
-    matrix: Callable[[], tuple[Array, int]]
-    """B as a matrix, and the products spent on it."""
-    operator: Any = None
-    weights: Any = None
-    """Where B is `A^T diag(weights) A`, `operator` is A."""
-    restricted: Any = None
-    """Where A is a dense matrix, a function from indices to the model on those coordinates."""
+    product_cost: int
+    matrix: Callable[[], Array]
+    """Forms B as a matrix."""
+    matrix_cost: int
+    build_cost: Array | int = 0
+    factors: Factors | None = None
+    restricted: Callable[[Array], "Model"] | None = None
 
 
 class Request(NamedTuple):
-    """What the step rule asks of a model."""
+    """What a Newton method asks of a model."""
 
-    metric: Any
-    """The coordinates' units: 1 in the paper's methods."""
-    hessian: Any
-    """The Hessian, if it has been formed already."""
-    margin: Any
-    """How far above zero a shift should lift the curvature."""
-    caution: Any
-    """From 0, the true curvature, to 1, a safe overestimate."""
     active: Array
+    metric: Metric | None
+    """If the loop has measured it; it may hold the Hessian already."""
+    units: Array | float = 1.0
+    """The diagonal that a shift is a multiple of: M, or 1 in the paper's methods."""
+    margin: Array | float = 0.0
+    """How far above zero a shift should lift the curvature."""
+    majorant_weight: Array | float = 0.0
+    """From 0, the true curvature, to 1, a safe overestimate."""
 
 
 class Curvature(Pytree):
@@ -46,15 +55,15 @@ class Curvature(Pytree):
         """Raise a `ValueError` if this model makes no sense for the problem."""
 
     def is_weighted(self, problem: Problem) -> bool:
-        """Whether B is `A^T D A` with a diagonal D, as the dual solver needs."""
+        """Whether its models have `factors`."""
         return False
 
     def init(self, x: Array) -> Any:
-        """The state carried from step to step."""
+        """The state carried from step to step: any pytree of arrays, none of them NaN."""
         return None
 
     def build(
         self, problem: Problem, point: Point, state: Any, request: Request
-    ) -> tuple[Model, Any, Any]:
-        """The model at `point`, the next state, and the products spent."""
+    ) -> tuple[Model, Any]:
+        """The model at `point`, and the next state."""
         raise NotImplementedError

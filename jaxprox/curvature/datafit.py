@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.curvature.base import Curvature, Model, Request
+from jaxprox.curvature.base import Curvature, Factors, Model, Request
 from jaxprox.linalg.vectors import LinearMap, as_matrix
 from jaxprox.losses import Elementwise
 from jaxprox.objective.problem import Point, Problem
@@ -33,44 +33,49 @@ class DatafitHessian(Curvature):
             )
 
     def is_weighted(self, problem: Problem) -> bool:
-        return isinstance(problem.f.loss, Elementwise)
+        return isinstance(problem.loss, Elementwise)
 
     def build(
-        self, problem: Problem, point: Point, state: Any, request: Request
-    ) -> tuple[Model, Any, Any]:
-        loss, concave = problem.f.loss, None
+        self, problem: Problem, point: Point, state: None, request: Request
+    ) -> tuple[Model, None]:
+        concave, factors = None, None
         if self.clip and not problem.g.convex:
             # Leaving a penalty's concave part out overestimates the curvature, which is safe.
-            concave = (1 - request.caution) * problem.concave_curvature(point.x)
-        weights = self._weights(loss, point.image, request) if self.is_weighted(problem) else None
-        weigh = loss.hessian(point.image) if weights is None else weights.__mul__
-        return _model(problem.f.A, weigh, weights, concave, point.x), state, 0
+            concave = (1 - request.majorant_weight) * problem.concave_curvature(point.x)
+        if self.is_weighted(problem):
+            weights = self._weights(problem, point.image, request)
+            factors = Factors(problem.A, weights, problem.loss.gradient(point.image))
+        weigh = problem.loss_hessian(point.image) if factors is None else factors.weights.__mul__
+        return _model(problem.A, weigh, factors, concave, point.x, problem.has_columns), None
 
-    def _weights(self, loss: Elementwise, image: Array, request: Request) -> Array:
-        curvature = loss.curvature(image)
+    def _weights(self, problem: Problem, image: Array, request: Request) -> Array:
+        curvature = problem.loss_curvature(image)
         if self.clip:
             clipped = jnp.maximum(curvature, 0)
-            return clipped + request.caution * (loss.majorant(image) - clipped)
+            return clipped + request.majorant_weight * (problem.loss_majorant(image) - clipped)
         least = jnp.min(curvature)
         return curvature + jnp.where(least > 0, 0, request.margin - least)
 
 
-def _model(A: Operator, weigh: LinearMap, weights: Any, diagonal: Any, x: Array) -> Model:
-    """`A^T weigh A + diag(diagonal)`; `weights` is `weigh`'s diagonal if it has nothing else."""
+def _model(
+    A: Operator, weigh: LinearMap, factors: Any, diagonal: Any, x: Array, has_columns: bool
+) -> Model:
+    """`A^T weigh A + diag(diagonal)`."""
+    from_columns = has_columns and factors is not None and x.ndim == 1
 
     def product(v: Array) -> Array:
         image = A.rmatvec(weigh(A.matvec(v)))
         return image if diagonal is None else image + diagonal * v
 
-    def matrix() -> tuple[Array, int]:
-        if not (A.explicit and weights is not None and x.ndim == 1):
-            return as_matrix(product, x, _COLUMN_BATCH if A.explicit else 1), 2 * x.size
-        columns = A.columns() * jnp.sqrt(weights)[:, None]
+    def matrix() -> Array:
+        if not from_columns:
+            return as_matrix(product, x, _COLUMN_BATCH if has_columns else 1)
+        columns = A.columns() * jnp.sqrt(factors.weights)[:, None]
         gram = columns.T @ columns
-        return gram if diagonal is None else gram + jnp.diag(diagonal), x.size
+        return gram if diagonal is None else gram + jnp.diag(diagonal)
 
     def restricted(indices: Array) -> Model:
-        part = None if diagonal is None else diagonal[indices]
-        return _model(Dense(A.columns(indices)), weigh, weights, part, x[indices])
+        part, columns = None if diagonal is None else diagonal[indices], Dense(A.columns(indices))
+        return _model(columns, weigh, factors._replace(A=columns), part, x[indices], True)
 
-    return Model(product, 2, matrix, A, weights, restricted)
+    return Model(product, 2, matrix, x.size * (1 if from_columns else 2), 0, factors, restricted)

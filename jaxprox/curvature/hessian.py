@@ -1,7 +1,5 @@
 """The Hessian of any f, shifted by its least eigenvalue."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,11 +7,12 @@ from jax import Array
 from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.linalg.lanczos import least_eigenvalue
 from jaxprox.linalg.vectors import LinearMap, as_matrix, probe
-from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, hessian_matrix, hessian_point
 from jaxprox.objective.problem import Point, Problem
-from jaxprox.tracing.control import when
+from jaxprox.tracing.control import count, when
 from jaxprox.tracing.pytree import static
 
+# Enough to find a clearly negative eigenvalue; CG reports any that is missed.
 _LANCZOS_STEPS = 24
 # Lanczos approaches the least eigenvalue from above.
 _LANCZOS_MARGIN = 1.1
@@ -33,45 +32,61 @@ class ShiftedHessian(Curvature):
     on_face: bool = static(default=False, kw_only=True)
 
     def init(self, x: Array) -> Array:
+        """The state is the last shift."""
         return jnp.zeros((), x.dtype)
 
     def build(
         self, problem: Problem, point: Point, state: Array, request: Request
-    ) -> tuple[Model, Array, Any]:
-        x, matrix, products = point.x, request.hessian, 0
-        hessian = problem.hessian(point)
-        if matrix is None and x.size <= DENSE_HESSIAN_SIZE:
-            matrix = as_matrix(hessian, x, 1 if problem.is_datafit else problem.f.column_batch)
-            products = problem.cost * x.size
-        if matrix is not None:
-            hessian = lambda v: (matrix @ v.ravel()).reshape(x.shape)  # noqa: E731
-        scaled = self._scaled(problem, point, hessian, request.metric)
-        if matrix is not None:
-            least = jnp.minimum(jnp.linalg.eigvalsh(as_matrix(scaled, x))[0], 0)
+    ) -> tuple[Model, Array]:
+        x, units = point.x, request.units * jnp.ones_like(point.x)
+        hessian = _unshifted(problem, point, request)
+        scaled = self._scaled(problem, point, hessian.product, units)
+        if x.size <= DENSE_HESSIAN_SIZE:
+            least, cost = jnp.minimum(jnp.linalg.eigvalsh(as_matrix(scaled, x))[0], 0), count()
         else:
             # On a convex problem the search is wasted, so it waits for evidence of need.
-            needed = request.active & ((not self.on_face) | (state > 0) | (request.caution >= 1))
-            search = lambda _: least_eigenvalue(scaled, probe(0, x), _LANCZOS_STEPS)  # noqa: E731
-            least = _LANCZOS_MARGIN * when(needed, search, jnp.zeros_like(state))
-            products = needed * _LANCZOS_STEPS * problem.cost
+            suspected = (state > 0) | (request.majorant_weight >= 1)
+            needed = request.active & (suspected | (not self.on_face))
+
+            def search(_: Array) -> Array:
+                return _LANCZOS_MARGIN * least_eigenvalue(scaled, probe(0, x), _LANCZOS_STEPS)
+
+            least = when(needed, search, jnp.zeros_like(state))
+            cost = count(needed) * _LANCZOS_STEPS * problem.gradient_cost
         shift = -least * (_FACE_MARGIN if self.on_face else 1)
+        shifted = hessian._replace(
+            product=lambda v: hessian.product(v) + shift * units * v,
+            matrix=lambda: hessian.matrix() + jnp.diag((shift * units).ravel()),
+            build_cost=hessian.build_cost + cost,
+        )
+        return shifted, shift
 
-        def product(v: Array) -> Array:
-            return hessian(v) + shift * request.metric * v
-
-        def formed() -> tuple[Array, int]:
-            if matrix is None:
-                return as_matrix(product, x, 1), problem.cost * x.size
-            return matrix + jnp.diag((shift * request.metric * jnp.ones_like(x)).ravel()), 0
-
-        return Model(product, problem.cost if matrix is None else 0, formed), shift, products
-
-    def _scaled(self, problem: Problem, point: Point, hessian: LinearMap, metric: Any) -> LinearMap:
-        """The Hessian in the metric, with zeros off the face if `on_face`."""
-        unit = jax.lax.rsqrt(metric * jnp.ones_like(point.x))
+    def _scaled(
+        self, problem: Problem, point: Point, hessian: LinearMap, units: Array
+    ) -> LinearMap:
+        """The Hessian in these units, with zeros off the face if `on_face`."""
+        scale = jax.lax.rsqrt(units)
         if self.on_face:
-            step = 1 / problem.penalty.pool(metric * jnp.ones_like(point.x))
+            step = 1 / problem.penalty.pool(units)
             jacobian = problem.penalty.prox_jacobian(point.x - step * point.gradient, step)
             # Entries that the Jacobian maps to zero for a generic input are fixed.
-            unit = jnp.where(jacobian(probe(0, point.x)) != 0, unit, 0)
-        return lambda v: unit * hessian(unit * v)
+            scale = jnp.where(jacobian(probe(0, point.x)) != 0, scale, 0)
+        return lambda v: scale * hessian(scale * v)
+
+
+def _unshifted(problem: Problem, point: Point, request: Request) -> Model:
+    """The Hessian itself: as a matrix if it is small, and otherwise by its products."""
+    x, point = point.x, hessian_point(point, request.metric)
+    all_columns = problem.gradient_cost * x.size
+    if x.size > DENSE_HESSIAN_SIZE:
+        product = problem.hessian(point)
+        return Model(product, problem.gradient_cost, lambda: as_matrix(product, x, 1), all_columns)
+    known = None if request.metric is None else request.metric.hessian
+    matrix = hessian_matrix(problem, point) if known is None else known
+    return Model(
+        product=lambda v: (matrix @ v.ravel()).reshape(x.shape),
+        product_cost=0,
+        matrix=lambda: matrix,
+        matrix_cost=0,
+        build_cost=all_columns if known is None else 0,
+    )

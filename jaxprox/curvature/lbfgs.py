@@ -1,6 +1,6 @@
 """The quasi-Newton model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import fori_loop, select
 from jaxprox.tracing.pytree import static
 
+# The least cosine of a pair is eps to this power: nearer a right angle, its update is rounding.
+_COSINE_POWER = 0.4
+
 
 class _Pairs(NamedTuple):
     """Past steps and their changes of gradient, oldest first; unused rows are zero."""
@@ -20,6 +23,8 @@ class _Pairs(NamedTuple):
     changes: Array
     x: Array
     gradient: Array
+    """At the last point, if there is one."""
+    started: Array
 
 
 class LimitedMemoryBFGS(Curvature):
@@ -38,13 +43,12 @@ class LimitedMemoryBFGS(Curvature):
 
     def init(self, x: Array) -> _Pairs:
         empty = jnp.zeros((self.memory, x.size), x.dtype)
-        unset = jnp.full(x.size, jnp.nan, x.dtype)
-        return _Pairs(empty, empty, unset, unset)
+        return _Pairs(empty, empty, x=empty[0], gradient=empty[0], started=jnp.array(False))
 
     def build(
         self, problem: Problem, point: Point, state: _Pairs, request: Request
-    ) -> tuple[Model, _Pairs, Any]:
-        metric = (request.metric * jnp.ones_like(point.x)).ravel()
+    ) -> tuple[Model, _Pairs]:
+        metric = (request.units * jnp.ones_like(point.x)).ravel()
         pairs = _remember(state, point.x.ravel(), point.gradient.ravel(), jnp.sqrt(metric))
         step, change = pairs.steps[-1], pairs.changes[-1]
         diagonal = metric * ratio(dot(step, change), dot(step, metric * step), 1)
@@ -53,16 +57,17 @@ class LimitedMemoryBFGS(Curvature):
         def product(v: Array) -> Array:
             return _apply(diagonal, added, removed, v.ravel()).reshape(v.shape)
 
-        return Model(product, 0, lambda: (as_matrix(product, point.x), 0)), pairs, 0
+        return Model(product, 0, lambda: as_matrix(product, point.x), 0), pairs
 
 
 def _remember(pairs: _Pairs, x: Array, gradient: Array, unit: Array) -> _Pairs:
     step, change = x - pairs.x, gradient - pairs.gradient
-    usable = dot(step, change) > epsilon(x) ** 0.4 * norm(step * unit) * norm(change / unit)
+    least_cosine = epsilon(x) ** _COSINE_POWER
+    curved = dot(step, change) > least_cosine * norm(step * unit) * norm(change / unit)
     old = (pairs.steps, pairs.changes)
     new = jax.tree.map(lambda rows, row: jnp.vstack([rows[1:], row]), old, (step, change))
-    steps, changes = select(usable, new, old)
-    return _Pairs(steps, changes, x, gradient)
+    steps, changes = select(pairs.started & curved, new, old)
+    return _Pairs(steps, changes, x, gradient, started=jnp.array(True))
 
 
 def _apply(diagonal: Array, added: Array, removed: Array, v: Array) -> Array:

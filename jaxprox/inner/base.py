@@ -8,17 +8,16 @@ from jax import Array
 from jaxprox.curvature.base import Curvature, Model
 from jaxprox.linalg.vectors import norm
 from jaxprox.objective.problem import Problem
-from jaxprox.operators import Operator
+from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
-from jaxprox.tracing.control import count
 from jaxprox.tracing.pytree import Pytree
 
 
 class Accuracy(NamedTuple):
     """A solution will do if its error is at most `per_step * ||d|| + absolute`, in the metric."""
 
-    per_step: Any
-    absolute: Any = 0.0
+    per_step: Array | float = 0.0
+    absolute: Array | float = 0.0
 
 
 class Subproblem(NamedTuple):
@@ -28,12 +27,11 @@ class Subproblem(NamedTuple):
     gradient: Array
     penalty: Penalty
     model: Model
-    metric: Any
+    """B."""
+    metric: Array | float
     """M: an array like x, or 1."""
     regularization: Array
     accuracy: Accuracy
-    loss_gradient: Any = None
-    """For a datafit, the gradient of its loss, which the dual solver starts from."""
 
     def product(self, v: Array) -> Array:
         """`H v`."""
@@ -53,17 +51,6 @@ class Subproblem(NamedTuple):
         return self.accuracy.per_step * step_norm + self.accuracy.absolute
 
 
-class Work(NamedTuple):
-    """Counts for `Stats`."""
-
-    inner_steps: Any = 0
-    cg_steps: Any = 0
-    products: Any = 0
-
-    def plus(self, other: "Work") -> "Work":
-        return Work(*(count(a + b) for a, b in zip(self, other, strict=True)))
-
-
 class Solution(NamedTuple):
     """An inexact minimiser y (x-hat in the paper)."""
 
@@ -72,38 +59,36 @@ class Solution(NamedTuple):
     """The norm of an element of the subdifferential at y; NaN if none was formed."""
     indefinite: Array
     """Whether H showed itself not positive definite."""
-    strain: Array
-    """How hard the solve was, from 0; at 1, less regularisation would not pay."""
+    effort: Array
+    """How hard the solve was, from 0. At 1 the default method stops lowering the regularisation."""
     work: Work
-    state: Any = None
-    image: Any = None
+    image: Array | None = None
     """`A (y - x)`, where the solver has it for free."""
 
-
-def unsolved(x: Array, state: Any = None, image: Any = None) -> Solution:
-    """The zero step, as a loop's first carry."""
-    zero = jnp.zeros((), x.dtype)
-    return Solution(x, zero + jnp.nan, jnp.array(False), zero, Work().plus(Work()), state, image)
-
-
-def with_image(solution: Solution, x: Array, A: Operator) -> Solution:
-    """Add `A d`, with which a line search needs no more products."""
-    if solution.image is not None:
-        return solution
-    image = A.matvec(solution.y - x)
-    return solution._replace(image=image, work=solution.work.plus(Work(products=1)))
+    @classmethod
+    def zero_step(cls, x: Array, image: Array | None = None) -> "Solution":
+        """y = x, as a loop's first carry."""
+        zero = jnp.zeros((), x.dtype)
+        return cls(
+            y=x,
+            error_norm=zero + jnp.nan,
+            indefinite=jnp.array(False),
+            effort=zero,
+            work=Work.none(),
+            image=None if image is None else jnp.zeros_like(image),
+        )
 
 
 class InnerSolver(Pytree):
-    """A solver of the subproblem."""
+    """A solver of the subproblem. A subclass lists its settings and defines `solve`."""
 
     def check(self, problem: Problem, curvature: Curvature, x: Array) -> None:
         """Raise a `ValueError` if this solver makes no sense for the problem and model."""
 
     def init(self, problem: Problem, x: Array) -> Any:
-        """The state carried from one subproblem to the next."""
+        """The state carried between subproblems: any pytree of arrays, none of them NaN."""
         return None
 
-    def solve(self, subproblem: Subproblem, state: Any, active: Array) -> Solution:
-        """Solve to the accuracy asked. No loop runs unless `active`."""
+    def solve(self, subproblem: Subproblem, state: Any, active: Array) -> tuple[Solution, Any]:
+        """A solution to the accuracy asked, and the next state. No loop runs unless `active`."""
         raise NotImplementedError

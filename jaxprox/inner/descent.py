@@ -1,6 +1,6 @@
 """The proximal gradient step on the subproblem, which the primal solvers share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,18 +9,25 @@ from jaxprox.inner.base import Subproblem
 from jaxprox.linalg.vectors import dot, ratio
 from jaxprox.tracing.control import count, while_loop
 
+# A bound that fails is raised to this multiple of the curvature met, so that it seldom fails again.
+_HEADROOM = 1.5
+# A bound may be exceeded by this factor, which rounding alone can cause.
+_SLACK = 1.01
+# Each trial raises the bound by the headroom at least, so only NaN could reach this cap.
 _MAX_TRIALS = 50
 
 
 class Candidate(NamedTuple):
-    """A point y, the quadratic's gradient there, and a subgradient of the penalty there.
-
-    The sum of the last two is a true error vector for the accuracy condition.
-    """
+    """A point y, the quadratic's gradient there, and a subgradient of the penalty there."""
 
     y: Array
     gradient: Array
     subgradient: Array
+
+    @property
+    def error(self) -> Array:
+        """An element of the subproblem's subdifferential, for the accuracy condition."""
+        return self.gradient + self.subgradient
 
 
 class Descent(NamedTuple):
@@ -38,7 +45,7 @@ def first_candidate(subproblem: Subproblem) -> Candidate:
 
 
 def descend(
-    subproblem: Subproblem, start: Candidate, metric: Array, lipschitz: Array, active: Any
+    subproblem: Subproblem, start: Candidate, metric: Array, lipschitz: Array, active: Array
 ) -> Descent:
     """Step by `1 / (lipschitz * metric)`, raising `lipschitz` until it bounds the curvature met."""
 
@@ -50,8 +57,8 @@ def descend(
         change = y - start.y
         image = subproblem.product(change)
         curvature = ratio(dot(change, image), dot(change, metric * change))
-        too_long = curvature > 1.01 * last.lipschitz
-        lipschitz = jnp.where(too_long, 1.5 * curvature, last.lipschitz)
+        too_long = curvature > _SLACK * last.lipschitz
+        lipschitz = jnp.where(too_long, _HEADROOM * curvature, last.lipschitz)
         candidate = Candidate(y, start.gradient + image, (v - y) / step)
         descent = Descent(candidate, lipschitz, last.trials + 1, curvature < 0)
         return descent, too_long & (descent.trials < _MAX_TRIALS)

@@ -5,71 +5,90 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.curvature.base import Curvature
+from jaxprox.curvature.base import Curvature, Factors
 from jaxprox.inner.base import InnerSolver, Subproblem
 from jaxprox.linalg.vectors import LinearMap, dot, ratio
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import select
 
+# A floor on D, over its mean, so that a row whose curvature has vanished gets no huge warm start.
+_WARM_START_FLOOR = 1e-3
+
 
 class DualPoint(NamedTuple):
-    """z (the paper's `z - g_k`), `pull = grad f + A_k^T z`, and the primal point y."""
+    """A value of the dual variable, and the primal point that it gives."""
 
     z: Array
-    pull: Array
+    """The paper's `z - g_k`."""
+    primal_gradient: Array
+    """`grad f + A_k^T z`."""
     y: Array
 
 
-class Dual(NamedTuple):
-    """The dual function phi, with `A_k = root A` and the prox's step `1 / mu-hat`."""
+class Multiplier(NamedTuple):
+    """A subproblem's last z, in the units of the loss's gradient, where it outlives D."""
 
-    sub: Subproblem
-    root: Array
+    value: Array
+    known: Array
+
+
+class Dual(NamedTuple):
+    """The dual function phi, with `A_k = root_weights A` and the prox's step `1 / mu-hat`."""
+
+    subproblem: Subproblem
+    factors: Factors
+    root_weights: Array
     step: Array
 
     @classmethod
-    def of(cls, sub: Subproblem) -> "Dual":
-        return cls(sub, jnp.sqrt(sub.model.weights), 1 / (sub.regularization * sub.pooled_metric()))
+    def of(cls, subproblem: Subproblem) -> "Dual":
+        factors = subproblem.model.factors
+        assert factors is not None
+        step = 1 / (subproblem.regularization * subproblem.pooled_metric())
+        return cls(subproblem, factors, jnp.sqrt(factors.weights), step)
 
     def adjoint(self, z: Array) -> Array:
         """`A_k^T z`: one product."""
-        return self.sub.model.operator.rmatvec(self.root * z)
+        return self.factors.A.rmatvec(self.root_weights * z)
 
-    def at(self, z: Array, pull: Array) -> DualPoint:
-        return DualPoint(z, pull, self.sub.penalty.prox(self.sub.x - self.step * pull, self.step))
+    def at(self, z: Array, primal_gradient: Array) -> DualPoint:
+        v = self.subproblem.x - self.step * primal_gradient
+        return DualPoint(z, primal_gradient, self.subproblem.penalty.prox(v, self.step))
 
     def value(self, point: DualPoint) -> Array:
-        d = point.y - self.sub.x
-        primal = dot(point.pull + d / (2 * self.step), d) + self.sub.penalty.finite_value(point.y)
+        d = point.y - self.subproblem.x
+        quadratic = dot(point.primal_gradient + d / (2 * self.step), d)
+        primal = quadratic + self.subproblem.penalty.finite_value(point.y)
         return dot(point.z, point.z) / 2 - primal
 
     def gradient(self, point: DualPoint) -> tuple[Array, Array]:
         """grad phi, and `A (y - x)` on the way to it: one product."""
-        image = self.sub.model.operator.matvec(point.y - self.sub.x)
-        return point.z - self.root * image, image
+        image = self.factors.A.matvec(point.y - self.subproblem.x)
+        return point.z - self.root_weights * image, image
 
     def jacobian(self, point: DualPoint) -> LinearMap:
         """The prox's Jacobian U."""
-        return self.sub.penalty.prox_jacobian(self.sub.x - self.step * point.pull, self.step)
+        v = self.subproblem.x - self.step * point.primal_gradient
+        return self.subproblem.penalty.prox_jacobian(v, self.step)
 
     def along(
-        self, start: DualPoint, s: Array, pull: Array, size: Array
+        self, start: DualPoint, s: Array, adjoint: Array, size: Array
     ) -> tuple[DualPoint, Array]:
-        """The point `z + size s`, and the rise in phi's slope on the way. `pull` is `A_k^T s`."""
-        point = self.at(start.z + size * s, start.pull + size * pull)
-        return point, size * dot(s, s) - dot(pull, point.y - start.y)
+        """The point `z + size s`, and the rise in phi's slope on the way, given `A_k^T s`."""
+        point = self.at(start.z + size * s, start.primal_gradient + size * adjoint)
+        return point, size * dot(s, s) - dot(adjoint, point.y - start.y)
 
-    def multiplier(self, point: DualPoint) -> Array:
-        """z in the units of the loss's gradient, where it outlives D."""
-        return self.sub.loss_gradient + self.root * point.z
+    def multiplier(self, point: DualPoint) -> Multiplier:
+        return Multiplier(self.factors.loss_gradient + self.root_weights * point.z, jnp.array(True))
 
-    def warm_start(self, multiplier: Array) -> DualPoint:
+    def warm_start(self, last: Multiplier) -> DualPoint:
         """The better of the last subproblem's multiplier and zero: one product."""
-        sub, weights = self.sub, self.sub.model.weights
-        z = ratio((multiplier - sub.loss_gradient) * self.root, weights + 1e-3 * jnp.mean(weights))
-        warm = self.at(z, sub.gradient + self.adjoint(z))
-        cold = self.at(jnp.zeros_like(z), sub.gradient)
-        return select(self.value(warm) <= self.value(cold), warm, cold)
+        weights, gradient = self.factors.weights, self.subproblem.gradient
+        change = (last.value - self.factors.loss_gradient) * self.root_weights
+        z = ratio(change, weights + _WARM_START_FLOOR * jnp.mean(weights))
+        warm = self.at(z, gradient + self.adjoint(z))
+        cold = self.at(jnp.zeros_like(z), gradient)
+        return select(last.known & (self.value(warm) <= self.value(cold)), warm, cold)
 
 
 class DualSolver(InnerSolver):
@@ -83,5 +102,5 @@ class DualSolver(InnerSolver):
                 "inner.ProxGradient()"
             )
 
-    def init(self, problem: Problem, x: Array) -> Array:
-        return jnp.full(problem.f.loss.shape, jnp.nan, x.dtype)
+    def init(self, problem: Problem, x: Array) -> Multiplier:
+        return Multiplier(problem.zero_image(x), jnp.array(False))

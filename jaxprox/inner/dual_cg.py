@@ -9,28 +9,36 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array
 
-from jaxprox.inner.base import Solution, Subproblem, Work
-from jaxprox.inner.dual import Dual, DualPoint, DualSolver
+from jaxprox.inner.base import Solution, Subproblem
+from jaxprox.inner.dual import Dual, DualPoint, DualSolver, Multiplier
+from jaxprox.linalg.search import near_exact_search
 from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, probe, ratio
-from jaxprox.tracing.control import count, select, while_loop
+from jaxprox.objective.work import Work
+from jaxprox.tracing.control import count, while_loop
 
-_MAX_TRIALS = 20
+# While ||grad phi|| is below this share of the step's norm, y - x is a descent direction.
+_DESCENT_SHARE = 0.9
+# The dual gradient understates the primal error, so it must be this share of the accuracy asked.
+_ACCURACY_SHARE = 0.1
+# Roundings added to the Hessian's diagonal, which keep its factorisation from failing.
+_CHOLESKY_ROUNDINGS = 16
+
+
+class _Direction(NamedTuple):
+    s: Array
+    gradient: Array
+    """The gradient that s was chosen at."""
+    gradient_square: Array
+    """Its square, preconditioned."""
 
 
 class _State(NamedTuple):
     point: DualPoint
     gradient: Array
     image: Array
-    direction: "_Direction"
+    direction: _Direction
     steps: Array
     running: Array
-
-
-class _Direction(NamedTuple):
-    s: Array
-    gradient: Array
-    energy: Array
-    """The gradient that s was chosen at, and its preconditioned square."""
 
 
 class DualCG(DualSolver):
@@ -40,45 +48,55 @@ class DualCG(DualSolver):
     """
 
     hard_steps: ClassVar[int] = 24
+    """The steps that count as an effort of 1."""
     max_steps: ClassVar[int] = 300
 
-    def solve(self, subproblem: Subproblem, state: Array, active: Array) -> Solution:
+    def solve(
+        self, subproblem: Subproblem, state: Multiplier, active: Array
+    ) -> tuple[Solution, Multiplier]:
         dual = Dual.of(subproblem)
 
-        def is_rough(point: DualPoint, gradient: Array) -> Array:
-            # The gap is ||grad phi||^2 / 2. Below the first bound, y - x is a descent direction.
-            enough = 0.9 * norm((point.y - subproblem.x) / jnp.sqrt(dual.step))
-            return norm(gradient) > jnp.maximum(enough, 0.1 * subproblem.accuracy.absolute)
+        def is_inaccurate(point: DualPoint, gradient: Array) -> Array:
+            """The duality gap is `||grad phi||^2 / 2`."""
+            descent = _DESCENT_SHARE * norm((point.y - subproblem.x) / jnp.sqrt(dual.step))
+            asked = _ACCURACY_SHARE * subproblem.accuracy.absolute
+            return norm(gradient) > jnp.maximum(descent, asked)
 
         def iterate(state: _State) -> _State:
             jacobian = dual.jacobian(state.point)
             direction = self._direction(dual, jacobian, state.gradient, state.direction)
             point = _search(dual, state.point, jacobian, direction, state.running)
             gradient, image = dual.gradient(point)
-            running = is_rough(point, gradient) & (state.steps + 1 < self.max_steps)
+            running = is_inaccurate(point, gradient) & (state.steps + 1 < self.max_steps)
             return _State(point, gradient, image, direction, state.steps + 1, running)
 
-        point, zero = dual.warm_start(state), jnp.zeros((), state.dtype)
+        point, zero = dual.warm_start(state), jnp.zeros((), subproblem.x.dtype)
         gradient, image = dual.gradient(point)
-        running = active & is_rough(point, gradient)
+        running = active & is_inaccurate(point, gradient)
         first = _Direction(gradient, gradient, zero)
         start = _State(point, gradient, image, first, count(), running)
         end = while_loop(lambda state: state.running, iterate, start)
-        strain, no = (zero + end.steps) / self.hard_steps, jnp.array(False)
-        work, multiplier = self._work(end.steps, state.size), dual.multiplier(end.point)
-        return Solution(end.point.y, zero + jnp.nan, no, strain, work, multiplier, end.image)
+        solution = Solution(
+            y=end.point.y,
+            error_norm=zero + jnp.nan,
+            indefinite=jnp.array(False),
+            effort=end.steps.astype(zero.dtype) / self.hard_steps,
+            work=self._work(end.steps, rows=image.size),
+            image=end.image,
+        )
+        return solution, dual.multiplier(end.point)
 
     def _direction(
         self, dual: Dual, jacobian: LinearMap, gradient: Array, last: _Direction
     ) -> _Direction:
-        steepest = -gradient / _diagonal(dual.sub, jacobian)
-        weight = ratio(dot(steepest, last.gradient - gradient), last.energy)
+        steepest = -gradient / _preconditioner(dual, jacobian)
+        weight = ratio(dot(steepest, last.gradient - gradient), last.gradient_square)
         s = steepest + jnp.maximum(weight, 0) * last.s
         s = jnp.where(dot(s, gradient) < 0, s, steepest)
         return _Direction(s, gradient, -dot(steepest, gradient))
 
     def _work(self, steps: Array, rows: int) -> Work:
-        return Work(count(1), steps, 2 * steps + 2)
+        return Work(inner_steps=count(1), cg_steps=steps, products=2 * steps + 2)
 
 
 class DualCholesky(DualCG):
@@ -90,53 +108,35 @@ class DualCholesky(DualCG):
     def _direction(
         self, dual: Dual, jacobian: LinearMap, gradient: Array, last: _Direction
     ) -> _Direction:
-        weights = jnp.sqrt(jacobian(dual.step * jnp.ones_like(dual.sub.x)))
-        columns = dual.root[:, None] * dual.sub.model.operator.columns() * weights
+        root_steps = jnp.sqrt(jacobian(dual.step * jnp.ones_like(dual.subproblem.x)))
+        columns = dual.root_weights[:, None] * dual.factors.A.columns() * root_steps[None, :]
         hessian = columns @ columns.T
-        # The second term keeps the factorisation from failing on rounding.
-        hessian += jnp.diag(1 + 16 * epsilon(gradient) * jnp.diagonal(hessian))
+        hessian += jnp.diag(1 + _CHOLESKY_ROUNDINGS * epsilon(gradient) * jnp.diagonal(hessian))
         s = -jsl.cho_solve(jsl.cho_factor(hessian, lower=True), gradient)
-        return _Direction(s, gradient, last.energy)
+        return _Direction(s, gradient, last.gradient_square)
 
     def _work(self, steps: Array, rows: int) -> Work:
-        return Work(steps, count(), (rows + 2) * steps + 2)
+        return Work(inner_steps=steps, cg_steps=count(), products=(rows + 2) * steps + 2)
 
 
-def _diagonal(sub: Subproblem, jacobian: LinearMap) -> Array:
+def _preconditioner(dual: Dual, jacobian: LinearMap) -> Array:
     """The diagonal of phi's Hessian if A's rows were alike; the metric fixes their size."""
-    weights, signs = sub.model.weights, probe(0, sub.x)
-    trace = jnp.abs(dot(signs, jacobian(signs))) / sub.regularization
+    weights, signs = dual.factors.weights, probe(0, dual.subproblem.x)
+    trace = jnp.abs(dot(signs, jacobian(signs))) / dual.subproblem.regularization
     return 1 + ratio(trace, jnp.sum(weights)) * weights
-
-
-class _Bracket(NamedTuple):
-    size: Array
-    low: tuple[Array, Array]
-    high: tuple[Array, Array]
-    """`low` and `high` are sizes with their slopes, on either side of the minimiser."""
-    point: DualPoint
-    trials: Array
-    running: Array
 
 
 def _search(
     dual: Dual, start: DualPoint, jacobian: LinearMap, direction: _Direction, active: Array
 ) -> DualPoint:
-    """A near-exact search, at one product: a semismooth Newton step, then secants."""
+    """Minimise phi along `direction`, at one product, from a semismooth Newton step."""
     s = direction.s
-    pull, slope = dual.adjoint(s), dot(s, direction.gradient)
-
-    def narrow(bracket: _Bracket) -> _Bracket:
-        point, rise = dual.along(start, s, pull, bracket.size)
-        here = (bracket.size, slope + rise)
-        low, high = select(here[1] < 0, (here, bracket.high), (bracket.low, here))
-        between = low[0] + (high[0] - low[0]) * jnp.clip(low[1] / (low[1] - high[1]), 0.1, 0.9)
-        beyond = bracket.size * jnp.minimum(4, ratio(-slope, rise, 4))
-        running = (jnp.abs(here[1]) > -0.1 * slope) & (bracket.trials < _MAX_TRIALS)
-        size = jnp.where(jnp.isfinite(high[0]), between, beyond)
-        return _Bracket(size, low, high, point, bracket.trials + 1, running)
-
-    zero = jnp.zeros_like(slope)
-    newton = ratio(-slope, dot(s, s) + dot(pull, jacobian(dual.step * pull)))
-    first = _Bracket(newton, (zero, slope), (zero + jnp.inf, zero), start, count(1), active)
-    return while_loop(lambda bracket: bracket.running, narrow, first).point
+    adjoint, slope = dual.adjoint(s), dot(s, direction.gradient)
+    curvature = dot(s, s) + dot(adjoint, jacobian(dual.step * adjoint))
+    return near_exact_search(
+        lambda size: dual.along(start, s, adjoint, size),
+        slope=slope,
+        first_size=ratio(-slope, curvature),
+        start=start,
+        active=active,
+    )

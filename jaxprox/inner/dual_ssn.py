@@ -5,14 +5,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.base import Solution, Subproblem, Work
-from jaxprox.inner.dual import Dual, DualPoint, DualSolver
+from jaxprox.inner.base import Solution, Subproblem
+from jaxprox.inner.dual import Dual, DualPoint, DualSolver, Multiplier
 from jaxprox.linalg.cg import conjugate_gradients
 from jaxprox.linalg.search import backtrack
 from jaxprox.linalg.vectors import dot, epsilon, norm
+from jaxprox.objective.work import Work
 from jaxprox.tracing.arrays import Numbers
 from jaxprox.tracing.control import select, while_loop
 from jaxprox.tracing.pytree import floats, static
+
+# The steps that count as an effort of 1: more regularisation would have been cheaper.
+_HARD_STEPS = 12
+# The roundings by which a value of phi may be off.
+_VALUE_ROUNDINGS = 10
+# A step that changes z by this share is progress, even if it leaves the primal point as it was.
+_DUAL_PROGRESS = 0.1
 
 
 class _State(NamedTuple):
@@ -46,7 +54,9 @@ class DualSSN(DualSolver):
             "beta_tilde must be in (0, 1)": ~((self.beta_tilde > 0) & (self.beta_tilde < 1)),
         }
 
-    def solve(self, subproblem: Subproblem, state: Array, active: Array) -> Solution:
+    def solve(
+        self, subproblem: Subproblem, state: Multiplier, active: Array
+    ) -> tuple[Solution, Multiplier]:
         dual = Dual.of(subproblem)
 
         def assess(point: DualPoint, work: Work, moved: Array) -> _State:
@@ -54,7 +64,7 @@ class DualSSN(DualSolver):
             error_norm = subproblem.error_norm(dual.adjoint(gradient))
             inaccurate = error_norm > subproblem.allowed_error(point.y)
             running = moved & inaccurate & (work.inner_steps < self.max_steps)
-            return _State(point, gradient, image, error_norm, work.plus(Work(products=2)), running)
+            return _State(point, gradient, image, error_norm, work.plus_products(2), running)
 
         def iterate(state: _State) -> _State:
             s, cg_steps = self._newton_direction(dual, state)
@@ -63,21 +73,27 @@ class DualSSN(DualSolver):
 
         start = assess(dual.warm_start(state), Work(products=1), active)
         end = while_loop(lambda state: state.running, iterate, start)
-        strain = (end.work.inner_steps / 12).astype(state.dtype)
-        multiplier, no = dual.multiplier(end.point), jnp.array(False)
-        return Solution(end.point.y, end.error_norm, no, strain, end.work, multiplier, end.image)
+        solution = Solution(
+            y=end.point.y,
+            error_norm=end.error_norm,
+            indefinite=jnp.array(False),
+            effort=jnp.asarray(end.work.inner_steps, subproblem.x.dtype) / _HARD_STEPS,
+            work=end.work,
+            image=end.image,
+        )
+        return solution, dual.multiplier(end.point)
 
     def _newton_direction(self, dual: Dual, state: _State) -> tuple[Array, Array]:
-        A, jacobian, size = (
-            dual.sub.model.operator,
-            dual.jacobian(state.point),
-            norm(state.gradient),
-        )
-        tolerance = jnp.minimum(self.beta_bar, size ** (1 + self.beta_hat))
+        jacobian = dual.jacobian(state.point)
+
+        def hessian(s: Array) -> Array:
+            primal_change = jacobian(dual.step * dual.adjoint(s))
+            return s + dual.root_weights * dual.factors.A.matvec(primal_change)
+
         s, steps, _ = conjugate_gradients(
-            lambda s: s + dual.root * A.matvec(jacobian(dual.step * dual.adjoint(s))),
+            hessian,
             -state.gradient,
-            tolerance=tolerance,
+            tolerance=jnp.minimum(self.beta_bar, norm(state.gradient) ** (1 + self.beta_hat)),
             max_steps=self.max_cg_steps,
             active=state.running,
         )
@@ -85,12 +101,13 @@ class DualSSN(DualSolver):
 
     def _search(self, dual: Dual, state: _State, s: Array) -> tuple[DualPoint, Array]:
         """Armijo's search, at one product for all trials. Also says whether it made progress."""
-        start, pull, slope = state.point, dual.adjoint(s), dot(state.gradient, s)
+        start, adjoint, slope = state.point, dual.adjoint(s), dot(state.gradient, s)
         value = dual.value(start)
-        rounding = 10 * epsilon(s) * (jnp.abs(value) + dot(abs(start.pull), abs(start.y)))
+        terms = jnp.abs(value) + dot(abs(start.primal_gradient), abs(start.y))
+        rounding = _VALUE_ROUNDINGS * epsilon(s) * terms
 
         def trial(size: Array) -> tuple[Array, DualPoint]:
-            point, rise = dual.along(start, s, pull, size)
+            point, rise = dual.along(start, s, adjoint, size)
             # Where rounding hides the decrease, the trapezoid rule on the slopes still sees it.
             trapezoid = size * (slope + rise / 2)
             change = jnp.where(-size * slope > rounding, dual.value(point) - value, trapezoid)
@@ -99,5 +116,6 @@ class DualSSN(DualSolver):
         size, end, _ = backtrack(
             trial, lambda size: self.beta_tilde * size, s.dtype, outcome=start, active=state.running
         )
-        moved = norm(size * pull) > epsilon(s) * norm(start.pull)
-        return select(size > 0, end, start), moved | (norm(size * s) > 0.1 * norm(start.z))
+        primal_moved = norm(size * adjoint) > epsilon(s) * norm(start.primal_gradient)
+        dual_moved = norm(size * s) > _DUAL_PROGRESS * norm(start.z)
+        return select(size > 0, end, start), primal_moved | dual_moved

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.base import InnerSolver, Solution, Subproblem, unsolved, with_image
+from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.arrays import Numbers
@@ -30,33 +30,38 @@ class WorkingSet(InnerSolver):
     def init(self, problem: Problem, x: Array) -> tuple:
         return tuple(solver.init(problem, x) for solver in self.solvers)
 
-    def solve(self, subproblem: Subproblem, state: tuple, active: Array) -> Solution:
+    def solve(self, subproblem: Subproblem, state: tuple, active: Array) -> tuple[Solution, tuple]:
         priority, free = _priority(subproblem)
-        solution = unsolved(subproblem.x, state, jnp.zeros_like(subproblem.loss_gradient))
+        assert subproblem.model.factors is not None
+        found = Solution.zero_step(subproblem.x, subproblem.model.factors.weights), state
         for tier, size in enumerate(self.sizes):
-            fits = active & ((_ROOM * free < size) | (size == subproblem.x.size))
+            fits = active & ((free < int(size / _ROOM) + 1) | (size == subproblem.x.size))
             solve = functools.partial(self._solve_on, subproblem, priority, tier, fits)
-            solution, active = when(fits, solve, solution), active & ~fits
-        return solution
+            found, active = when(fits, solve, found), active & ~fits
+        return found
 
     def _solve_on(
-        self, whole: Subproblem, priority: Array, tier: int, active: Array, last: Solution
-    ) -> Solution:
-        size, n, states = self.sizes[tier], whole.x.size, last.state
+        self, whole: Subproblem, priority: Array, tier: int, active: Array, last: tuple
+    ) -> tuple[Solution, tuple]:
+        size, n, states = self.sizes[tier], whole.x.size, last[1]
         indices = None if size == n else jnp.sort(jax.lax.top_k(priority, size)[1])
         sub = whole if indices is None else _restrict(whole, indices)
-        solution = self.solvers[tier].solve(sub, states[tier], active)
-        solution = with_image(solution, sub.x, sub.model.operator)
+        solution, state = self.solvers[tier].solve(sub, states[tier], active)
+        if solution.image is None:
+            assert sub.model.factors is not None
+            image = sub.model.factors.A.matvec(solution.y - sub.x)
+            solution = solution._replace(image=image, work=solution.work.plus_products(1))
         # A product with some of the columns counts as its share of one with all.
-        products = count(jnp.ceil(solution.work.products * (size / n)))
-        return solution._replace(
+        products = count(jnp.ceil(jnp.asarray(solution.work.products, float) * (size / n)))
+        solution = solution._replace(
             y=solution.y if indices is None else whole.x.at[indices].set(solution.y),
             work=solution.work._replace(products=products),
-            state=(*states[:tier], solution.state, *states[tier + 1 :]),
         )
+        return solution, (*states[:tier], state, *states[tier + 1 :])
 
 
 def _restrict(sub: Subproblem, indices: Array) -> Subproblem:
+    assert sub.model.restricted is not None and isinstance(sub.metric, Array)
     return sub._replace(
         x=sub.x[indices],
         gradient=sub.gradient[indices],
@@ -68,7 +73,7 @@ def _restrict(sub: Subproblem, indices: Array) -> Subproblem:
 
 def _priority(sub: Subproblem) -> tuple[Array, Array]:
     """A rank for each coordinate, and the number that are off the penalty's kinks."""
-    step = 1 / sub.metric
+    step = 1 / jnp.asarray(sub.metric)
     move = jnp.abs(sub.penalty.prox(sub.x - step * sub.gradient, step) - sub.x) / jnp.sqrt(step)
     # A coordinate on a kink is held there against a push in one direction, or in both.
     free = _is_free(sub, step, 1) & _is_free(sub, step, -1)

@@ -2,67 +2,105 @@
 
 Both maps are scaled by the root of the prox's step, which makes U symmetric. Its range is the
 *face*: the directions in which the penalty lets the point move. With `d = U p` the system is
-symmetric in p, and `p - d` is the change in the penalty's gradient along the face.
+symmetric in p, and `p - d` is the change in the penalty's subgradient along the face.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxprox.linalg.cg import conjugate_gradients
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, ratio
 from jaxprox.tracing.control import count
 
 
+class System(NamedTuple):
+    """H, U and b, all scaled by `root`."""
+
+    hessian: LinearMap
+    projector: LinearMap
+    """U. It is a true projector where the penalty is piecewise linear."""
+    b: Array
+    root: Array
+
+    @classmethod
+    def of(
+        cls, hessian: LinearMap, jacobian: LinearMap, step: Array, error: Array, separable: bool
+    ) -> "System":
+        """The system that cancels `error`, a gradient plus a subgradient, along the face."""
+        root = jnp.sqrt(step) * jnp.ones_like(error)
+        return cls(
+            hessian=lambda v: root * hessian(root * v),
+            # A diagonal Jacobian needs no scaling, whose rounding would pass for curvature.
+            projector=jacobian if separable else lambda v: jacobian(root * v) / root,
+            b=-root * error,
+            root=root,
+        )
+
+
 class FaceStep(NamedTuple):
-    """d, `p - d`, the CG steps taken, and whether H was not positive definite on the face."""
+    """A solution, in the units of x and of the gradient."""
 
     direction: Array
-    bend: Array
+    subgradient_change: Array
     cg_steps: Array
     indefinite: Array
+    """Whether H was not positive definite on the face."""
 
 
-def symmetrized(jacobian: LinearMap, root: Array) -> LinearMap:
-    """U, from the Jacobian of a prox whose step is `root**2`."""
-    return lambda v: jacobian(root * v) / root
+def solve_by_cg(
+    system: System,
+    *,
+    tolerance: ArrayLike,
+    max_steps: int,
+    diagonal: Array | None = None,
+    active: Array | bool = True,
+) -> FaceStep:
+    """Solve with products alone. The options are those of `conjugate_gradients`."""
+    hessian, projector, b, root = system
+
+    def symmetric(p: Array) -> Array:
+        d = projector(p)
+        # In this order, curvature far below 1 is not rounded away.
+        return projector((p - d) + hessian(d))
+
+    p, steps, indefinite = conjugate_gradients(
+        symmetric,
+        projector(b),
+        tolerance=tolerance,
+        max_steps=max_steps,
+        diagonal=diagonal,
+        active=active,
+    )
+    d = projector(p)
+    return FaceStep(root * d, (p - d) / root, steps, indefinite)
 
 
-def solve_by_cg(hessian: LinearMap, face: LinearMap, b: Array, **options: Any) -> FaceStep:
-    """Solve with products alone. `options` go to `conjugate_gradients`."""
-
-    def system(p: Array) -> Array:
-        d = face(p)
-        return d + face(hessian(d) - d)
-
-    p, steps, indefinite = conjugate_gradients(system, face(b), **options)
-    d = face(p)
-    return FaceStep(d, p - d, steps, indefinite)
+def solve_directly(system: System, hessian: Array, separable: bool) -> FaceStep:
+    """Solve by factorising, given the unscaled H as a matrix. U is diagonal if `separable`."""
+    root = system.root.ravel()
+    scaled = root[:, None] * hessian * root[None, :]
+    d, change, sound = (_by_cholesky if separable else _by_lu)(scaled, system.projector, system.b)
+    d, change = (jnp.where(sound, v, 0).reshape(system.b.shape) for v in (d, change))
+    return FaceStep(system.root * d, change / system.root, count(), ~sound)
 
 
-def solve_by_cholesky(hessian: Array, face: LinearMap, b: Array) -> FaceStep:
-    """Solve for a matrix H and a diagonal U."""
-    diagonal = face(jnp.ones_like(b)).ravel()
+def _by_cholesky(hessian: Array, projector: LinearMap, b: Array) -> tuple[Array, Array, Array]:
+    diagonal = projector(jnp.ones_like(b)).ravel()
     root = jnp.sqrt(diagonal)
-    system = root[:, None] * hessian * root + jnp.diag(1 - diagonal)
-    factor = jsl.cho_factor(system, lower=True)
-    d = root * jsl.cho_solve(factor, root * b.ravel())
-    return _checked(d, ratio(d, diagonal) - d, b, jnp.isfinite(dot(d, d)))
+    matrix = root[:, None] * hessian * root[None, :] + jnp.diag(1 - diagonal)
+    d = root * jsl.cho_solve(jsl.cho_factor(matrix, lower=True), root * b.ravel())
+    return d, ratio(d, diagonal) - d, jnp.isfinite(dot(d, d))
 
 
-def solve_by_lu(hessian: Array, face: LinearMap, b: Array) -> FaceStep:
-    """Solve for a matrix H and any U."""
-    jacobian, identity = as_matrix(face, b), jnp.eye(b.size, dtype=b.dtype)
+def _by_lu(hessian: Array, projector: LinearMap, b: Array) -> tuple[Array, Array, Array]:
+    jacobian, identity = as_matrix(projector, b), jnp.eye(b.size, dtype=b.dtype)
     d = jnp.linalg.solve(identity - jacobian + jacobian @ hessian, jacobian @ b.ravel())
     # U is singular, and p must stay in its range. Reading d makes this wait for the solve above:
     # two batched factorisations at once can take every CPU thread and wait for each other forever.
     factor = jsl.cho_factor(jacobian + (epsilon(b) ** 0.5 + 0 * d[0]) * identity, lower=True)
-    bend = jsl.cho_solve(factor, jacobian @ jsl.cho_solve(factor, d - jacobian @ d))
-    return _checked(d, bend, b, jnp.isfinite(dot(d, bend)) & (dot(d, hessian @ d + bend) >= 0))
-
-
-def _checked(d: Array, bend: Array, like: Array, sound: Array) -> FaceStep:
-    d, bend = (jnp.where(sound, v, 0).reshape(like.shape) for v in (d, bend))
-    return FaceStep(d, bend, count(), ~sound)
+    change = jsl.cho_solve(factor, jacobian @ jsl.cho_solve(factor, d - jacobian @ d))
+    return d, change, jnp.isfinite(dot(d, change)) & (dot(d, hessian @ d + change) >= 0)

@@ -1,13 +1,24 @@
-"""Backtracking."""
+"""Searches along a line."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
-from jaxprox.tracing.control import count, while_loop
+from jaxprox.linalg.vectors import epsilon, ratio
+from jaxprox.tracing.control import count, select, while_loop
+
+T = TypeVar("T")
+
+# A near-exact search ends when the slope is this share of the first, as nonlinear CG needs.
+_FLAT_SLOPE = 0.1
+# Its secant steps keep this share of the bracket from each end, so that the bracket must shrink.
+_BRACKET_MARGIN = 0.1
+# Until there is a bracket, a trial goes at most this many times as far as the last.
+_MAX_EXTENSION = 4
+# It nearly always takes under five trials; this cap ends one that rounding has spoiled.
+_MAX_SECANT_TRIALS = 20
 
 
 class Search(NamedTuple):
@@ -30,17 +41,20 @@ def backtrack(
     *,
     outcome: Any = None,
     active: Any = True,
+    least_size: Array | None = None,
     max_trials: int = 10_000,
 ) -> Search:
     """The first of the sizes 1, shrink(1), ... at which `trial(size)` gives `(True, outcome)`.
 
-    The `outcome` argument comes back if the search is not active.
+    The `outcome` argument comes back if the search is not active. It gives up once a size has
+    failed that is at most `least_size`, by default eps squared.
     """
     one = jnp.ones((), dtype)
+    least = epsilon(one) ** 2 if least_size is None else least_size
 
     def searching(carry: tuple[Search, Array]) -> Array:
         search, passed = carry
-        return active & ~passed & (search.trials < max_trials) & (search.size > epsilon(one) ** 2)
+        return active & ~passed & (search.trials < max_trials) & (search.size > least)
 
     def attempt(carry: tuple[Search, Array]) -> tuple[Search, Array]:
         search, _ = carry
@@ -51,3 +65,54 @@ def backtrack(
     start = (Search(one, outcome, count()), jnp.array(False))
     search, passed = while_loop(searching, attempt, start)
     return search._replace(size=jnp.where(passed, search.size, 0))
+
+
+class _End(NamedTuple):
+    size: Array
+    slope: Array
+
+
+class _Bracket(NamedTuple):
+    low: _End
+    high: _End
+    next_size: Array
+    outcome: Any
+    trials: Array
+    running: Array
+
+
+def near_exact_search(
+    trial: Callable[[Array], tuple[T, Array]],
+    *,
+    slope: Array,
+    first_size: Array,
+    start: T,
+    active: Array,
+) -> T:
+    """Minimise a convex function along a line by secants of its slope, which is `slope` at zero.
+
+    `trial(size)` gives an outcome, and how far the slope has risen there. The last outcome comes
+    back, or `start` if the search is not active.
+    """
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        outcome, rise = trial(bracket.next_size)
+        here = _End(bracket.next_size, slope + rise)
+        low, high = select(here.slope < 0, (here, bracket.high), (bracket.low, here))
+        share = jnp.clip(low.slope / (low.slope - high.slope), _BRACKET_MARGIN, 1 - _BRACKET_MARGIN)
+        between = low.size + share * (high.size - low.size)
+        beyond = here.size * jnp.minimum(_MAX_EXTENSION, ratio(-slope, rise, _MAX_EXTENSION))
+        steep = jnp.abs(here.slope) > -_FLAT_SLOPE * slope
+        return _Bracket(
+            low=low,
+            high=high,
+            next_size=jnp.where(jnp.isfinite(high.size), between, beyond),
+            outcome=outcome,
+            trials=bracket.trials + 1,
+            running=steep & (bracket.trials < _MAX_SECANT_TRIALS),
+        )
+
+    zero = jnp.zeros_like(slope)
+    ends = _End(zero, slope), _End(zero + jnp.inf, zero)
+    first = _Bracket(*ends, first_size, start, count(1), active)
+    return while_loop(lambda bracket: bracket.running, narrow, first).outcome

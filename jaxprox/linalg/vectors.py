@@ -30,11 +30,16 @@ def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(denominator > 0, numerator / denominator, otherwise)
 
 
+def finite_or_zero(a: Array) -> Array:
+    """`a` with zeros for its infinities and NaNs."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
 def as_matrix(linear_map: LinearMap, like: Array, batch: int | None = None) -> Array:
     """The matrix of a map on arrays like `like`, from `batch` columns at a time (default all)."""
 
     def column(index: Array) -> Array:
-        unit = (jnp.arange(like.size) == index).astype(like.dtype)
+        unit = (indices == index).astype(like.dtype)
         return linear_map(unit.reshape(like.shape)).ravel()
 
     indices = jnp.arange(like.size)
@@ -49,7 +54,8 @@ def probe(seed: Any, like: Array) -> Array:
     Its magnitudes vary so that sums do not cancel exactly. An integer hash compiles in a fraction
     of the time that `jax.random` takes.
     """
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.uint32(seed + 1) * jnp.uint32(0x9E3779B9)
+    offset = jnp.asarray(seed + 1).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + offset
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
     uniform = (bits >> 16).astype(like.dtype) / 2**16 - 0.5

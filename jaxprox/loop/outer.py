@@ -1,67 +1,98 @@
-"""The outer loop, which every method runs in: look at a point, judge it, step from it."""
-
-from typing import Any, NamedTuple
+"""The outer loop, which every method runs in: assess x, stop if it is time to, and step."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.base import Work
 from jaxprox.linalg.vectors import epsilon
-from jaxprox.loop import display, progress
+from jaxprox.loop import display, history
+from jaxprox.loop.assessment import Assessment, assess
+from jaxprox.loop.conclusion import as_the_user_holds_it, conclude
+from jaxprox.objective.centring import to_solver, to_user
+from jaxprox.loop.progress import confirm_bounded, start_progress
 from jaxprox.loop.settings import Settings
-from jaxprox.methods.base import Method, Move, Report, Situation, make_move
-from jaxprox.objective.metric import measure, start_scaling
-from jaxprox.objective.problem import Point, Problem
-from jaxprox.objective.stopping import Gauge, gauge, resolves
-from jaxprox.result import History, Result, Stats, Status
+from jaxprox.loop.state import LoopState, Setup, first_state
+from jaxprox.methods.base import Iterate, Method, Step
+from jaxprox.objective.problem import Problem
+from jaxprox.objective.stopping import paper_residual
+from jaxprox.objective.work import Work
+from jaxprox.result import Result, Status
 from jaxprox.tracing.control import count, select, when, while_loop
-from jaxprox.tracing.pytree import is_invalid
 
-# How often a method that estimates its points has the metric measured afresh.
-_STEPS_BETWEEN_METRICS = 50
-
-
-class LoopState(NamedTuple):
-    """`move.x` is the next point to look at, and `move.work` all the work so far."""
-
-    move: Move
-    x0: Array
-    scaling: Any
-    track: progress.Track
-    steps: Array
-    status: Array
-    rows: Any
+# Two evaluations of one objective, compiled apart, may differ by this many roundings.
+_SAME_VALUE_ROUNDINGS = 8
 
 
 def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Result:
     """Solve from `x0`."""
-    method = method._resolve(problem, x0)
+    setup = Setup.of(problem, method, settings, x0)
+    return conclude(setup, iterate_to_the_end(setup, first_state(setup, x0)))
+
+
+def iterate_to_the_end(setup: Setup, state: LoopState) -> LoopState:
+    """Assess and step until the status is no longer `RUNNING`."""
+
+    def is_running(state: LoopState) -> Array:
+        return state.has_status(Status.RUNNING)
 
     def advance(state: LoopState) -> LoopState:
-        running = state.status == Status.RUNNING
-        state, point, reading = _assess(problem, method, settings, state, running)
-        out_of_steps = (state.status == Status.RUNNING) & (state.steps >= settings.max_steps)
+        running = is_running(state)
+        state, found = assess(setup, state, running)
+        out_of_steps = is_running(state) & (state.steps >= setup.settings.max_steps)
         status = jnp.where(out_of_steps, count(Status.MAX_STEPS), state.status)
-        if settings.progress:
-            display.show(state.steps, point.fun, reading.residual, running, status)
-        going = running & (status == Status.RUNNING)
-        return _step(problem, method, state._replace(status=status), point, reading, going)
+        state = state._replace(status=status)
+        if setup.settings.progress:
+            display.show(state.steps, found.point.fun, found.stationarity.residual, running, status)
+        return take_step(setup, state, found, active=running & is_running(state))
 
-    first = start(problem, method, x0, settings)
-    last = while_loop(lambda state: state.status == Status.RUNNING, advance, first)
-    return _finish(problem, method, settings, last)
+    return while_loop(is_running, advance, state)
+
+
+def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) -> LoopState:
+    """The method's step from the point just assessed, unless the loop must move x itself."""
+    x, overruled = _overrule(state, found)
+    iterate = Iterate(
+        point=found.point,
+        stationarity=found.stationarity,
+        metric=found.metric,
+        idle_steps=state.progress.idle_steps,
+        active=active & ~overruled,
+    )
+    step, memory = when(
+        iterate.active,
+        lambda last: setup.stepper.step(iterate, last[1]),
+        (Step.to(x), state.memory),
+    )
+    table = state.table
+    if table is not None:
+        table = history.record(
+            table,
+            state.steps,
+            fun=found.point.fun,
+            residual=found.stationarity.residual,
+            products=state.stats.products,
+            report=step.report,
+        )
+    steps = state.steps + count(active)
+    return state.plus_work(step.work)._replace(x=step.x, memory=memory, steps=steps, table=table)
+
+
+def _overrule(state: LoopState, found: Assessment) -> tuple[Array, Array]:
+    """Where the loop takes x without the method, and whether it does."""
+    best, finite = state.progress.best.x, found.point.is_finite
+
+    def retreat(x: Array) -> Array:
+        """A point whose gradient is not finite gives no step, so go halfway back to the best."""
+        return jnp.where(jnp.isfinite(x), (x + best) / 2, best)
+
+    x = when(~finite, retreat, found.point.x)
+    if found.descent is None:
+        return x, ~finite
+    return jnp.where(found.descent.found, found.descent.x, x), ~finite | found.descent.found
 
 
 def start(problem: Problem, method: Method, x0: Array, settings: Settings) -> LoopState:
-    """The state before the first step of a resolved method."""
-    x0, rows = problem.project(x0), None
-    scaling = start_scaling(problem, x0) if method.uses_metric or settings.tol is None else None
-    work = Work(products=scaling.products if scaling else 0)
-    move = make_move(x0, method._init(problem, x0), Report(), work)
-    if settings.history_length is not None:
-        rows = jnp.full((settings.history_length + 1, 3 + len(move.report)), jnp.nan, x0.dtype)
-    track = progress.start_track(x0)
-    return LoopState(move, x0, scaling, track, count(), count(Status.RUNNING), rows)
+    """The state before the first step, for a caller who owns the loop."""
+    return first_state(Setup.of(problem, method, settings, x0), x0)
 
 
 def step_from(
@@ -71,114 +102,36 @@ def step_from(
 
     A stall does not stop it, since the caller may know better.
     """
-    x = problem.project(x)
+    setup = Setup.of(problem, method, settings, x)
+    problem, moved = setup.problem, jnp.any(x != to_user(setup.problem, state.x))
+    x = problem.project(jnp.where(moved, to_solver(problem, x), state.x))
     # If the caller has changed x or the problem, earlier points say nothing about progress.
     value = problem.value(x, problem.image(x))
-    changed = jnp.any(x != state.move.x) | ~(abs(value - fun) <= 8 * epsilon(x) * abs(fun))
-    track = select(changed, progress.start_track(x), state.track)
-    move = state.move._replace(x=x, work=state.move.work.plus(Work(products=problem.is_datafit)))
+    same_value = abs(value - fun) <= _SAME_VALUE_ROUNDINGS * epsilon(x) * abs(fun)
+    changed = moved | ~same_value
+    memory = state.memory
     if method.estimates_points:
-        move = move._replace(state=select(changed, method._init(problem, x), move.state))
-    state, yes = state._replace(move=move, track=track), jnp.array(True)
-    state, point, reading = _assess(problem, method, settings, state, yes, exact=True)
-    going = ~reading.met & (state.status != Status.INVALID_INPUT)
-    return _step(problem, method, state, point, reading, going)
+        memory = select(changed, setup.stepper.init(x), memory)
+    progress = select(changed, start_progress(x), state.progress)
+    state = state._replace(x=x, memory=memory, progress=progress)
+    state = state.plus_work(Work(products=problem.image_cost))
+
+    state, found = assess(setup, state, jnp.array(True), exactly=True)
+    solved = state.has_status(Status.CONVERGED) & found.stationarity.converged
+    return take_step(setup, state, found, active=~solved & ~setup.invalid)
 
 
 def preview(
     problem: Problem, method: Method, settings: Settings, state: LoopState
-) -> tuple[LoopState, Array, Array]:
-    """`state` with the status of its next point, and that point's objective and residual."""
-    seen, point, reading = _assess(problem, method, settings, state, jnp.array(True), exact=True)
+) -> tuple[LoopState, Result]:
+    """`state` with the status at its x, and a `Result` that describes that very point."""
+    setup = Setup.of(problem, method, settings, state.x)
+    seen, found = assess(setup, state, jnp.array(True), exactly=True)
+    stationarity = found.stationarity
     # A run returns its best point, but here the caller holds the current one.
-    elsewhere = (seen.status == Status.CONVERGED) & ~(reading.met | reading.rounded)
+    earned = stationarity.converged | stationarity.within_rounding
+    elsewhere = seen.has_status(Status.CONVERGED) & ~earned
     status = jnp.where(elsewhere, count(Status.STALLED), seen.status)
-    return state._replace(move=seen.move, status=status), point.fun, reading.residual
-
-
-def _assess(
-    problem: Problem,
-    method: Method,
-    settings: Settings,
-    state: LoopState,
-    running: Array,
-    exact: bool = False,
-) -> tuple[LoopState, Point, Gauge]:
-    look = _look_cheaply if method.estimates_points and not exact else _look
-    point, reading, products = look(problem, method, settings, state, running)
-    track = progress.update_track(state.track, point, reading)
-    status = progress.judge(track, point, reading, method.patience, settings.tol)
-    status = jnp.where(is_invalid((problem, method, settings)), count(Status.INVALID_INPUT), status)
-    move = state.move._replace(work=state.move.work.plus(Work(products=products)))
-    scaling = _without_hessian(reading).scaling
-    return state._replace(move=move, scaling=scaling, track=track, status=status), point, reading
-
-
-def _step(
-    problem: Problem, method: Method, state: LoopState, point: Point, reading: Gauge, going: Array
-) -> LoopState:
-    finite, best, work = progress.is_finite(point), state.track.best.x, state.move.work
-    # A point whose gradient is not finite gives no step, so the run retreats towards the best.
-    x = when(~finite, lambda x: jnp.where(jnp.isfinite(x), (x + best) / 2, best), point.x)
-    stay = make_move(x, state.move.state, Report(), Work())
-    situation = Situation(problem, point, reading, state.track.idle, going & finite)
-    move = when(situation.active, lambda stay: method._step(situation, stay.state), stay)
-    rows = state.rows
-    if rows is not None:
-        row = [point.fun, reading.residual, work.products, *move.report]
-        rows = rows.at[state.steps].set(jnp.array(row, rows.dtype))
-    move = move._replace(work=work.plus(move.work))
-    return state._replace(move=move, steps=state.steps + going, rows=rows)
-
-
-def _look(
-    problem: Problem, method: Method, settings: Settings, state: LoopState, running: Array
-) -> tuple[Point, Gauge, Array]:
-    """The next point, what the stopping rule makes of it, and the products spent."""
-    point, last = problem.evaluate(state.move.x), state.scaling
-    scaling = last and measure(problem, point, last.memory, state.steps, running)
-    reading = gauge(problem, point, scaling, settings.tol, state.x0)
-    reading = reading._replace(met=reading.met & resolves(problem, point, settings.tol))
-    return point, reading, count(problem.cost + (scaling.products if scaling else 0))
-
-
-def _look_cheaply(
-    problem: Problem, method: Method, settings: Settings, state: LoopState, running: Array
-) -> tuple[Point, Gauge, Array]:
-    """As `_look`, but by the method's own estimate as long as that could not end the run."""
-
-    def confirm(_: Any) -> tuple[Point, Gauge, Array]:
-        point, reading, products = _look(problem, method, settings, state, running)
-        return point, _without_hessian(reading), products
-
-    point = method._estimate(state.move.state)
-    reading = gauge(problem, point, state.scaling, settings.tol, state.x0)
-    stale = (state.steps == 0) | jnp.any(state.move.x != point.x)
-    due = (state.scaling is not None) & (state.steps % _STEPS_BETWEEN_METRICS == 0)
-    needed = running & (stale | due | reading.met | reading.rounded)
-    return when(needed, confirm, (point, reading, count()))
-
-
-def _without_hessian(reading: Gauge) -> Gauge:
-    return reading._replace(scaling=reading.scaling and reading.scaling._replace(hessian=None))
-
-
-def _finish(problem: Problem, method: Method, settings: Settings, state: LoopState) -> Result:
-    best, status, work = state.track.best, state.status, state.move.work
-    fun, residual = best.fun, best.residual
-    if method.estimates_points:
-        point = problem.evaluate(best.x)
-        fun, residual = point.fun, gauge(problem, point, None, None, state.x0).residual
-        work = work.plus(Work(products=problem.cost))
-    if state.scaling is not None:
-        status = progress.confirm_bounded(problem, state.track, status, settings.tol)
-        work = work.plus(Work(products=problem.is_datafit))
-    history = None if state.rows is None else _history(state.rows, state.steps)
-    return Result(best.x, fun, residual, status, Stats(state.steps, *work), history)
-
-
-def _history(rows: Array, steps: Array) -> History:
-    """Row k holds iterate k and the step from it; entry k of the history spans rows k and k + 1."""
-    taken = (jnp.arange(len(rows) - 1) < steps)[:, None]
-    before, after = (jnp.where(taken, part, jnp.nan).T for part in (rows[:-1], rows[1:]))
-    return History(*after[:3], *before[:2], *before[3:])
+    result = Result(state.x, found.point.fun, stationarity.residual, status, seen.stats, None)
+    result = as_the_user_holds_it(setup, result)
+    return state._replace(work=seen.work, status=result.status), result

@@ -1,15 +1,29 @@
 """Whether a run still makes progress, and the status that follows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import epsilon
 from jaxprox.objective.problem import Point, Problem
-from jaxprox.objective.stopping import Gauge
+from jaxprox.objective.stopping import Stationarity
 from jaxprox.result import Status
 from jaxprox.tracing.control import count, select
+
+# A residual is progress if it is below this share of that at the last progress.
+_RESIDUAL_FALL = 0.9
+# Within rounding, a run has settled after this part of its patience without progress; or, if it
+# must reach a number for `tol`, has stalled after this part.
+_PARTS_TO_SETTLE, _PARTS_TO_STALL = 6, 3
+# x has grown, and not just moved, if it is this many times its first size.
+_GROWN = 4
+# x is out of range at this power of the largest float, beyond which its products may overflow.
+_OVERFLOW_POWER = 0.7
+# The test for unboundedness lengthens x by this share;
+_EXTENSION = 0.01
+# an objective that falls linearly then gains as much of its fall so far, and this is a third of it.
+_STILL_FALLING = 0.003
 
 
 class Best(NamedTuple):
@@ -18,18 +32,19 @@ class Best(NamedTuple):
     x: Array
     fun: Array
     residual: Array
-    excess: Array
-    rounded: Array
+    residual_over_tolerance: Array
+    within_rounding: Array
 
 
-class Track(NamedTuple):
+class Progress(NamedTuple):
     """What the run has seen."""
 
     best: Best
-    fun: Array
-    excess: Array
-    """`fun` and `excess` are the marks that the next progress must beat."""
-    idle: Array
+    fun_to_beat: Array
+    residual_to_beat: Array
+    """The residual over its tolerance, at the last progress."""
+    idle_steps: Array
+    """Since the last progress."""
     steps: Array
     """Since the first finite point, before which it is -1."""
     first_fun: Array
@@ -37,48 +52,87 @@ class Track(NamedTuple):
     """The largest entry of the first two iterates."""
 
 
-def start_track(x: Array) -> Track:
-    inf = jnp.full((), jnp.inf, x.dtype)
-    best = Best(x, inf, inf, inf, jnp.array(False))
-    return Track(best, inf, inf, count(), count(-1), inf, jnp.zeros_like(inf))
-
-
-def is_finite(point: Point) -> Array:
-    """Whether a step can start here. A sum keeps a NaN, where a `max` may drop it."""
-    return jnp.isfinite(point.fun + jnp.sum(0 * point.gradient + 0 * point.x))
-
-
-def update_track(track: Track, point: Point, gauge: Gauge) -> Track:
-    """Take note of the next point."""
-    finite, best, first = is_finite(point), track.best, track.steps < 0
-    steps = track.steps + (finite | ~first)
-    # Where rounding cannot tell two objectives apart, the residual does.
-    tied = (point.fun <= track.fun + 2 * gauge.noise) & (gauge.excess <= best.excess)
-    better = first | finite & (gauge.met | tied | (point.fun < best.fun - gauge.noise))
-    lower = finite & (point.fun < track.fun - gauge.noise)
-    nearer = finite & (gauge.excess < 0.9 * track.excess)
-    return Track(
-        select(better, Best(point.x, point.fun, gauge.residual, gauge.excess, gauge.rounded), best),
-        jnp.where(lower, point.fun, track.fun),
-        jnp.where(lower | nearer, gauge.excess, track.excess),
-        jnp.where(lower | nearer, 0, track.idle + 1),
-        steps,
-        jnp.where(first, point.fun, track.first_fun),
-        jnp.where(steps <= 1, jnp.maximum(track.first_size, _size(point)), track.first_size),
+def start_progress(x: Array) -> Progress:
+    """Nothing seen yet."""
+    zero = jnp.zeros((), x.dtype)
+    # Any finite value beats this one. An infinity in the state would trip `jax.debug_infs`.
+    worst = zero + jnp.finfo(x.dtype).max
+    return Progress(
+        best=Best(x, worst, worst, worst, within_rounding=jnp.array(False)),
+        fun_to_beat=worst,
+        residual_to_beat=worst,
+        idle_steps=count(),
+        steps=count(-1),
+        first_fun=worst,
+        first_size=zero,
     )
 
 
-def judge(track: Track, point: Point, gauge: Gauge, patience: int, tol: Any) -> Array:
-    """The status at this point, the limit on steps aside."""
-    finite, steps = is_finite(point), track.steps
+def note_point(progress: Progress, point: Point, stationarity: Stationarity) -> Progress:
+    """Take note of the next point. Progress is a lower objective, or a clearly lower residual."""
+    finite, best, first = point.is_finite, progress.best, progress.steps < 0
+    noise, excess = stationarity.objective_noise, stationarity.residual_over_tolerance
+    excess = _capped(excess)
+    # Where rounding cannot tell two objectives apart, the residual does.
+    tied = point.fun <= progress.fun_to_beat + 2 * noise
+    wins_tie = tied & (excess <= best.residual_over_tolerance)
+    better = stationarity.converged | wins_tie | (point.fun < best.fun - noise)
+
+    lower = finite & (point.fun < progress.fun_to_beat - noise)
+    nearer = finite & (excess < _RESIDUAL_FALL * progress.residual_to_beat)
+    steps = progress.steps + count(finite | ~first)
+    size = jnp.maximum(progress.first_size, _largest_entry(point))
+    return Progress(
+        best=select(first | (finite & better), _as_best(point, stationarity), best),
+        fun_to_beat=jnp.where(lower, point.fun, progress.fun_to_beat),
+        residual_to_beat=jnp.where(lower | nearer, excess, progress.residual_to_beat),
+        idle_steps=jnp.where(lower | nearer, 0, progress.idle_steps + 1),
+        steps=steps,
+        first_fun=jnp.where(first, point.fun, progress.first_fun),
+        first_size=jnp.where(steps <= 1, size, progress.first_size),
+    )
+
+
+def _capped(value: Array) -> Array:
+    return jnp.minimum(value, jnp.finfo(value.dtype).max)
+
+
+def _as_best(point: Point, stationarity: Stationarity) -> Best:
+    return Best(
+        x=point.x,
+        fun=point.fun,
+        residual=stationarity.residual,
+        residual_over_tolerance=_capped(stationarity.residual_over_tolerance),
+        within_rounding=stationarity.within_rounding,
+    )
+
+
+def prefer_if_lower(progress: Progress, point: Point, stationarity: Stationarity) -> Progress:
+    """Make `point`, which has passed the last test, the best unless the best is lower still."""
+    lower = stationarity.within_rounding & (point.fun < progress.best.fun)
+    return progress._replace(best=select(lower, _as_best(point, stationarity), progress.best))
+
+
+def outdate_best(progress: Progress) -> Progress:
+    """Let the next point win a tie with the best, as it is known to be lower."""
+    worst = start_progress(progress.best.x).best.residual_over_tolerance
+    best = progress.best._replace(residual_over_tolerance=worst, within_rounding=jnp.array(False))
+    return progress._replace(best=best)
+
+
+def judge(
+    progress: Progress, point: Point, stationarity: Stationarity, patience: int, default_rule: bool
+) -> Array:
+    """The status at this point, the limit on steps aside. The first that applies counts."""
+    finite, idle, rounded = point.is_finite, progress.idle_steps, progress.best.within_rounding
     # A method that has needed many steps converges slowly, and gets longer to show progress.
-    wait = patience + steps // 2
-    settled = track.best.rounded & (track.idle >= wait // 6) & (tol is None)
-    stalled = track.idle >= jnp.where(track.best.rounded, wait // 3, wait - steps // 4)
+    short_wait, long_wait = patience + progress.steps // 2, patience + (progress.steps + 2) // 4
+    settled = rounded & (idle >= short_wait // _PARTS_TO_SETTLE) & default_rule
+    stalled = idle >= jnp.where(rounded, short_wait // _PARTS_TO_STALL, long_wait)
     ends = {
-        Status.NONFINITE: ~finite & ((steps < 0) | stalled),
-        Status.CONVERGED: finite & gauge.met | settled,
-        Status.UNBOUNDED: _runs_off(track, point, gauge),
+        Status.NONFINITE: ~finite & ((progress.steps < 0) | stalled),
+        Status.CONVERGED: (finite & stationarity.converged) | settled,
+        Status.UNBOUNDED: _runs_off(progress, point, stationarity),
         Status.STALLED: stalled,
     }
     status = count(Status.RUNNING)
@@ -87,27 +141,31 @@ def judge(track: Track, point: Point, gauge: Gauge, patience: int, tol: Any) -> 
     return status
 
 
-def _size(point: Point) -> Array:
+def _largest_entry(point: Point) -> Array:
     return jnp.max(jnp.abs(point.x))
 
 
-def _runs_off(track: Track, point: Point, gauge: Gauge) -> Array:
+def _runs_off(progress: Progress, point: Point, stationarity: Stationarity) -> Array:
     """Whether x has left every scale of the problem behind, or grows as the objective dies away."""
-    size, eps = _size(point), epsilon(point.x)
-    horizon = jnp.maximum(track.first_size, 1) / eps**2
-    far = size > jnp.minimum(horizon, float(jnp.finfo(size.dtype).max) ** 0.7)
-    vanishing = (point.fun > 0) & (point.fun < eps**3 * track.first_fun) & ~gauge.rounded
-    return (point.fun == -jnp.inf) | (far | vanishing) & (size > 4 * track.first_size)
+    size, eps = _largest_entry(point), epsilon(point.x)
+    horizon = jnp.maximum(progress.first_size, 1) / eps**2
+    far = size > jnp.minimum(horizon, float(jnp.finfo(size.dtype).max) ** _OVERFLOW_POWER)
+    # An exact fit ends near eps**2 of its first objective; separable classes go on falling.
+    vanishing = (point.fun > 0) & (point.fun < eps**3 * progress.first_fun)
+    runs = far | (vanishing & ~stationarity.within_rounding)
+    return (point.fun == -jnp.inf) | (runs & (size > _GROWN * progress.first_size))
 
 
-def confirm_bounded(problem: Problem, track: Track, status: Array, tol: Any) -> Array:
-    """`UNBOUNDED` if the objective falls beyond the best point about as fast as on the way there.
-
-    Far along a ray of descent the residual is tiny beside x and the objective, as at a minimiser.
-    """
-    best, x = track.best, problem.project(1.01 * track.best.x)
-    fall = best.fun - problem.value(x, problem.image(x))
-    falling = (best.fun < 0) & (fall > 0.003 * jnp.maximum(-best.fun, track.first_fun - best.fun))
-    ended = (status == Status.MAX_STEPS) | (status == Status.STALLED)
-    suspect = best.rounded & (ended | (status == Status.CONVERGED) & (tol is None))
+def confirm_bounded(
+    problem: Problem, progress: Progress, status: Array, default_rule: bool
+) -> Array:
+    """An unbounded problem can pass the residual test, so check that f + g stops falling."""
+    best = progress.best
+    beyond = problem.project((1 + _EXTENSION) * best.x)
+    fall = best.fun - problem.value(beyond, problem.image(beyond))
+    fall_so_far = jnp.maximum(-best.fun, progress.first_fun - best.fun)
+    falling = (best.fun < 0) & (fall > _STILL_FALLING * fall_so_far)
+    gave_up = (status == count(Status.MAX_STEPS)) | (status == count(Status.STALLED))
+    passed = (status == count(Status.CONVERGED)) & default_rule
+    suspect = best.within_rounding & (gave_up | passed)
     return jnp.where(suspect & falling, count(Status.UNBOUNDED), status)

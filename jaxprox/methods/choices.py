@@ -26,7 +26,7 @@ _PRIMAL_CG = PrimalSSN(max_steps=8, max_cg_steps=1000)
 
 def choose_inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
     """The fastest inner solver that is safe for the problem."""
-    if isinstance(curvature, DatafitHessian) and problem.f.A.explicit:
+    if isinstance(curvature, DatafitHessian) and problem.has_columns:
         if problem.penalty.separable and curvature.is_weighted(problem) and x.ndim == 1:
             return _by_columns(problem, curvature, x)
         dense_size = _FROM_COLUMNS_SIZE
@@ -38,14 +38,14 @@ def choose_inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolve
 
 
 def _matrix_free(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
-    wide = curvature.is_weighted(problem) and problem.f.A.shape[0] <= problem.f.A.shape[1]
+    wide = curvature.is_weighted(problem) and problem.A.shape[0] <= problem.A.shape[1]
     # After splitting the face is known, and on a fixed face primal CG is the quicker.
     return DualCG() if wide and not suits_splitting(problem, x) else _PRIMAL_CG
 
 
 def _by_columns(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
     """Factorise on the smaller side: with more columns than rows the primal system is singular."""
-    m, n = problem.f.A.shape
+    m, n = problem.A.shape
     if n <= _WORKING_SET_FROM:
         return _PRIMAL_DENSE if n <= m else DualCholesky()
     tiers: dict[int, InnerSolver] = {}
@@ -62,4 +62,4 @@ def suits_splitting(problem: Problem, x: Array) -> bool:
     """Whether the prox of a quadratic bound on f costs just two products."""
     if not problem.is_datafit or x.size <= _FROM_PRODUCTS_SIZE:
         return False
-    return problem.f.A.orthonormal_rows and problem.f.loss.majorant_is_bound and problem.g.convex
+    return problem.A.orthonormal_rows and problem.loss.majorant_is_bound and problem.g.convex

@@ -1,32 +1,24 @@
 """Proximal gradient and FISTA."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.base import Work
 from jaxprox.linalg.momentum import next_momentum
 from jaxprox.linalg.search import backtrack
 from jaxprox.linalg.vectors import dot, norm, ratio
-from jaxprox.methods.base import Method, Move, Report, Situation, make_move
+from jaxprox.methods.base import Iterate, Method, Report, Step, Stepper, make_stepper
 from jaxprox.objective.problem import Point, Problem
+from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, select, when
 from jaxprox.tracing.pytree import static
 
+# The step size grows this much at each step, which costs one refused trial in 35.
 _GROWTH = 1.02
-
-
-class _State(NamedTuple):
-    reached: Point
-    """The last iterate, but with the gradient of the point that it was stepped from."""
-    ahead: Array
-    """The extrapolated point."""
-    ahead_image: Any
-    momentum: Array
-    step: Array
-    """NaN before the first step."""
+# A test on values of f means something only if its margin is this many times their rounding.
+_CLEAR_OF_NOISE = 10
 
 
 class ProxGradient(Method):
@@ -41,67 +33,104 @@ class ProxGradient(Method):
 
     accelerate: bool = static(default=True)
 
-    def _init(self, problem: Problem, x: Array) -> _State:
-        image = jnp.zeros(problem.f.loss.shape, x.dtype) if problem.is_datafit else None
-        unset = jnp.full((), jnp.nan, x.dtype)
-        return _State(Point(x, unset, unset, x, image), x, image, jnp.ones_like(unset), unset)
 
-    def _estimate(self, state: _State) -> Point:
+class GradientMemory(NamedTuple):
+    reached: Point
+    """The last iterate, but with the gradient of the point that it was stepped from."""
+    ahead: Array
+    """The extrapolated point."""
+    ahead_image: Array
+    momentum: Array
+    step_size: Array
+    """Zero before the first step."""
+
+
+class _Trial(NamedTuple):
+    reached: Point
+    saw_curvature: Array
+    """Whether the test could have failed, so that passing it is a reason to grow the step."""
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientStepper(Stepper[GradientMemory]):
+    method: ProxGradient
+    problem: Problem
+
+    @property
+    def patience(self) -> int:
+        return self.method.patience
+
+    def init(self, x: Array) -> GradientMemory:
+        image, zero = self.problem.zero_image(x), jnp.zeros((), x.dtype)
+        unknown = Point(x=x, smooth=zero, fun=zero, gradient=x, image=image)
+        return GradientMemory(unknown, x, image, momentum=zero + 1, step_size=zero)
+
+    def estimate(self, memory: GradientMemory) -> Point:
         # The gradient at the iterate itself would cost a third product a step.
-        return state.reached
+        return memory.reached
 
-    def _step(self, situation: Situation, state: _State) -> Move:
-        problem, point, gauge, _, active = situation
-        first = jnp.isnan(state.step)
-        state = when(first, lambda state: _start(problem, point, state), state)
-        base = problem.evaluate(state.ahead, state.ahead_image)
-
-        def trial(size: Array) -> tuple[Array, tuple[Point, Array]]:
-            step = size * state.step
-            x = problem.penalty.prox(base.x - step * base.gradient, step)
-            image, change = problem.image(x), x - base.x
-            smooth, allowed = problem.smooth(x, image), dot(change, change) / (2 * step)
-            excess = smooth - base.smooth - dot(base.gradient, change)
-            resolved = allowed > 10 * gauge.noise
-            passed = excess <= allowed + gauge.noise
-            if problem.is_datafit:
-                # Slopes of the loss show the curvature long after rounding hides it in the values.
-                slopes = problem.f.loss.gradient(image) - problem.f.loss.gradient(base.image)
-                passed &= resolved | (dot(slopes, image - base.image) <= 2 * allowed)
-            reached = Point(
-                x, smooth, smooth + problem.penalty.finite_value(x), base.gradient, image
-            )
-            return passed, (reached, resolved | problem.is_datafit)
+    def step(self, iterate: Iterate, memory: GradientMemory) -> tuple[Step, GradientMemory]:
+        problem, point = self.problem, iterate.point
+        # A point that the loop has moved, or the first, has no momentum.
+        fresh = (memory.step_size == 0) | jnp.any(memory.reached.x != point.x)
+        memory = when(fresh, lambda memory: _restart(problem, point, memory), memory)
+        base = problem.evaluate(memory.ahead, memory.ahead_image)
 
         usable = jnp.isfinite(base.smooth + norm(base.gradient))
-        size, (reached, informed), trials = backtrack(
-            trial, lambda size: size / 2, point.x.dtype,
-            outcome=(point, usable), active=active & usable,
-        )  # fmt: skip
+        noise = iterate.stationarity.objective_noise
+        size, trial, trials = backtrack(
+            lambda size: _try_step(problem, base, size * memory.step_size, noise),
+            lambda size: size / 2,
+            point.x.dtype,
+            outcome=_Trial(point, usable),
+            active=iterate.active & usable,
+        )
         # Momentum can leave the domain of f; the iterate then stays, and restarts.
-        reached = select(size > 0, reached, point)
-        step = state.step * jnp.where(size > 0, size * jnp.where(informed, _GROWTH, 1), 1)
+        reached = select(size > 0, trial.reached, point)
+        growth = jnp.where(size > 0, size * jnp.where(trial.saw_curvature, _GROWTH, 1), 1)
+
         change = reached.x - point.x
-        restart = (size == 0) | (dot(base.x - reached.x, change) > 0) | (not self.accelerate)
-        momentum, weight = next_momentum(state.momentum, restart)
-        ahead, ahead_image = jax.tree.map(
-            lambda new, old: new + weight * (new - old),
-            (reached.x, reached.image),
-            (point.x, point.image),
+        uphill = dot(base.x - reached.x, change) > 0
+        restart = (size == 0) | uphill | (not self.method.accelerate)
+        momentum, weight = next_momentum(memory.momentum, restart)
+        following = GradientMemory(
+            reached=reached,
+            ahead=reached.x + weight * change,
+            ahead_image=reached.image + weight * (reached.image - point.image),
+            momentum=momentum,
+            step_size=growth * memory.step_size,
         )
-        products = count(first) * problem.cost + 1 + trials * problem.is_datafit
-        return make_move(
-            reached.x,
-            _State(reached, ahead, ahead_image, momentum, step),
-            Report(size * state.step, norm(change)),
-            Work(products=products),
-        )
+        products = count(fresh) * problem.gradient_cost + 1 + trials * problem.image_cost
+        report = Report(size * memory.step_size, norm(change))
+        return Step.to(reached.x, report, Work(products=products)), following
 
 
-def _start(problem: Problem, point: Point, state: _State) -> _State:
-    """Take the first step size from the Hessian's size along the residual."""
-    direction = point.x - problem.penalty.prox(point.x - point.gradient, jnp.ones_like(point.fun))
+def _try_step(problem: Problem, base: Point, step: Array, noise: Array) -> tuple[Array, _Trial]:
+    """Whether the quadratic of curvature `1 / step` lies above f at the step's end."""
+    x = problem.penalty.prox(base.x - step * base.gradient, step)
+    image, change = problem.image(x), x - base.x
+    smooth, allowed = problem.smooth(x, image), dot(change, change) / (2 * step)
+    passed = smooth - base.smooth - dot(base.gradient, change) <= allowed + noise
+    resolved = allowed > _CLEAR_OF_NOISE * noise
+    if problem.is_datafit:
+        # Slopes of the loss show the curvature long after rounding hides it in the values.
+        slopes = problem.loss.gradient(image) - problem.loss.gradient(base.image)
+        passed &= resolved | (dot(slopes, image - base.image) <= 2 * allowed)
+    reached = Point(x, smooth, smooth + problem.penalty.finite_value(x), base.gradient, image)
+    return passed, _Trial(reached, resolved | problem.is_datafit)
+
+
+def _restart(problem: Problem, point: Point, memory: GradientMemory) -> GradientMemory:
+    """Take the step size from the Hessian's size along the residual."""
+    one = jnp.ones_like(point.fun)
+    direction = point.x - problem.penalty.prox(point.x - point.gradient, one)
     direction = jnp.where(norm(direction) > 0, direction, point.gradient)
     direction = ratio(direction, norm(direction))
-    step = ratio(1, norm(problem.hessian(point)(direction)), 1)
-    return state._replace(ahead=point.x, ahead_image=point.image, step=step)
+    curvature = norm(problem.hessian(point)(direction))
+    step_size = jnp.where(jnp.isfinite(curvature), ratio(1, curvature, otherwise=1), 1)
+    return GradientMemory(point, point.x, point.image, momentum=one, step_size=step_size)
+
+
+@make_stepper.register
+def _(method: ProxGradient, problem: Problem, x: Array) -> Stepper:
+    return GradientStepper(method, problem)

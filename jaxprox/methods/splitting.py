@@ -4,131 +4,166 @@ Where the support nearly fills the rows, Newton's subproblems are ill conditione
 keep changing. Splitting finds the face in a fraction of the products.
 """
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.base import Work
 from jaxprox.linalg.vectors import LinearMap, epsilon, norm, ratio
-from jaxprox.methods.base import Method, Move, Report, Situation, make_move
+from jaxprox.methods.base import Iterate, Report, Step, Stepper
+from jaxprox.methods.damped_newton import DampedNewton, NewtonMemory
 from jaxprox.objective.problem import Problem
+from jaxprox.objective.work import Work
 from jaxprox.tracing.arrays import cast_floats
 from jaxprox.tracing.control import count, fori_loop, when
 
 # The step that damps the slowest error critically is ||change in x|| / ||change in subgradient||.
 # The residual weighs faster errors more, and falls soonest at this share of it.
 _STEP_SHARE = 0.68
-_MIN_WINDOW, _MAX_WINDOW = 10, 100
-_MAX_ITERATIONS = 10_000
-_HANDOVER_EXCESS = 2.0
-_HANDOVER_IDLE = 5
+# One window's estimate of that step is trusted only within this factor of the last.
+_MAX_STEP_CHANGE = 100
+# A window is this share of the iterations so far, so that slow errors, not oscillations, set the
+# step later on; and lies between these lengths, so that the stopping rule is tested often enough.
+_WINDOWS_PER_RUN, _MIN_WINDOW, _MAX_WINDOW = 10, 10, 100
+# The slower a run converges, the less damping it wants: the relaxation is 2 less this over the
+# iterations, within these bounds.
+_DAMPING_ITERATIONS, _MIN_RELAXATION, _MAX_RELAXATION = 25, 1.6, 1.98
+# Newton takes over this near the tolerance, where one of its steps costs less than a window;
+_HANDOVER_RESIDUAL_OVER_TOLERANCE = 2.0
+# or after this many windows without progress, or iterations in all, if splitting does not suit.
+_HANDOVER_IDLE_STEPS, _HANDOVER_ITERATIONS = 5, 10_000
+# Splitting's `1 / step` shows the weakest curvature, and Newton's regularisation starts below it.
+_HANDOVER_REGULARIZATION = 0.01
 
 
 class _Splitting(NamedTuple):
     subgradient: Array
     image: Array
     """`A x` at the prox of f, which stays near the data while that of x need not."""
-    step: Array
+    step_size: Array
     iterations: Array
 
 
-class _State(NamedTuple):
+class SplittingMemory(NamedTuple):
     splitting: _Splitting
     opening: Array
-    newton: Any
+    newton: NewtonMemory
 
 
-class OpenedBySplitting(Method):
+@dataclasses.dataclass(frozen=True)
+class SplittingThenNewton(Stepper[SplittingMemory]):
     """Windows of splitting iterations, each one step, until `newton` can finish sooner."""
 
-    uses_metric: ClassVar[bool] = True
-    patience: ClassVar[int] = Method.patience + _HANDOVER_IDLE
+    problem: Problem
+    newton: DampedNewton
 
-    newton: Any
+    @property
+    def patience(self) -> int:
+        return self.newton.patience + _HANDOVER_IDLE_STEPS
 
-    def _init(self, problem: Problem, x: Array) -> _State:
-        image, zero = jnp.zeros(problem.f.loss.shape, x.dtype), jnp.zeros((), x.dtype)
-        splitting = _Splitting(jnp.zeros_like(x), image, zero, count())
-        return _State(splitting, jnp.array(True), self.newton._init(problem, x))
+    def init(self, x: Array) -> SplittingMemory:
+        image, zero = self.problem.zero_image(x), jnp.zeros((), x.dtype)
+        splitting = _Splitting(jnp.zeros_like(x), image, step_size=zero, iterations=count())
+        return SplittingMemory(splitting, jnp.array(True), self.newton.init(x))
 
-    def _step(self, situation: Situation, state: _State) -> Move:
+    def step(self, iterate: Iterate, memory: SplittingMemory) -> tuple[Step, SplittingMemory]:
         opening = (
-            state.opening
-            & (situation.gauge.excess > _HANDOVER_EXCESS)
-            & (situation.idle < _HANDOVER_IDLE)
-            & (state.splitting.iterations < _MAX_ITERATIONS)
+            memory.opening
+            & (iterate.stationarity.residual_over_tolerance > _HANDOVER_RESIDUAL_OVER_TOLERANCE)
+            & (iterate.idle_steps < _HANDOVER_IDLE_STEPS)
+            & (memory.splitting.iterations < _HANDOVER_ITERATIONS)
         )
-        state = state._replace(opening=opening)
-        splits, finishes = situation.active & opening, situation.active & ~opening
+        memory = memory._replace(opening=opening)
+        splits, finishes = iterate.active & opening, iterate.active & ~opening
 
-        def split(_: Move) -> Move:
-            move = _window(situation._replace(active=splits), state.splitting)
-            # The splitting's step shows how weak the weakest curvature is.
-            regularization = 0.01 / (move.state.step * jnp.mean(situation.gauge.scaling.metric))
-            newton = self.newton._resume(state.newton, regularization)
-            return move._replace(state=state._replace(splitting=move.state, newton=newton))
+        def split(_: object) -> tuple[Step, SplittingMemory]:
+            step, last = _window(self.problem, iterate._replace(active=splits), memory.splitting)
+            weakest = 1 / (last.step_size * jnp.mean(iterate.diagonal))
+            regularization = _HANDOVER_REGULARIZATION * weakest
+            damping = memory.newton.damping._replace(regularization=regularization)
+            return step, SplittingMemory(last, opening, memory.newton._replace(damping=damping))
 
-        def finish(_: Move) -> Move:
-            move = self.newton._step(situation._replace(active=finishes), state.newton)
-            return move._replace(state=state._replace(newton=move.state))
+        def finish(_: object) -> tuple[Step, SplittingMemory]:
+            step, newton = self.newton.step(iterate._replace(active=finishes), memory.newton)
+            return step, memory._replace(newton=newton)
 
-        stay = make_move(situation.point.x, state, Report(), Work())
+        stay = Step.to(iterate.point.x), memory
         return when(finishes, finish, when(splits, split, stay))
 
 
-def _start(situation: Situation) -> _Splitting:
+class _Variables(NamedTuple):
+    v: Array
+    """Douglas-Rachford's variable, whose prox is x."""
+    image: Array
+
+
+class _Product(NamedTuple):
+    operand: Array
+    value: Array
+
+
+def _window(problem: Problem, iterate: Iterate, last: _Splitting) -> tuple[Step, _Splitting]:
+    """Iterate at one step size, then choose the next from how far x and its subgradient moved."""
+    x, A, loss, prox = iterate.point.x, problem.A, problem.loss, problem.penalty.prox
+    last = when(last.iterations == 0, lambda _: _start(problem, iterate), last)
+    step = last.step_size
+    relaxation = 2 - _DAMPING_ITERATIONS / (last.iterations + 1).astype(x.dtype)
+    relaxation = jnp.clip(relaxation, _MIN_RELAXATION, _MAX_RELAXATION)
+
+    def advance(
+        state: _Variables, forward: LinearMap, backward: LinearMap
+    ) -> tuple[_Variables, _Product, _Product]:
+        v, image = state
+        y = prox(v, step)
+        reflected = _Product(2 * y - v, forward(2 * y - v))
+        # The prox of the loss's quadratic bound at the last image.
+        slope, curvature = loss.gradient(image), loss.majorant(image)
+        image += (reflected.value - image - step * slope) / (1 + step * curvature)
+        correction = _Product(image - reflected.value, backward(image - reflected.value))
+        return _Variables(v + relaxation * (y - v + correction.value), image), reflected, correction
+
+    length = jnp.clip(last.iterations // _WINDOWS_PER_RUN, _MIN_WINDOW, _MAX_WINDOW)
+    length *= count(iterate.active)
+    state, done = _Variables(x + step * last.subgradient, last.image), 0
+    maps: tuple[LinearMap, LinearMap] = A.matvec, A.rmatvec
+    if x.dtype != jnp.float32:
+        # The first iteration's products are in float64, and anchor the others' in float32.
+        state, forward, backward = advance(state, *maps)
+        narrow = cast_floats(A, jnp.float32)
+        done, maps = 1, (_near(narrow.matvec, forward), _near(narrow.rmatvec, backward))
+    state = fori_loop(count(done), length, lambda _, state: advance(state, *maps)[0], state)
+
+    y = prox(state.v, step)
+    subgradient = (state.v - y) / step
+    wanted = ratio(_STEP_SHARE * norm(y - x), norm(subgradient - last.subgradient), step)
+    wanted = jnp.clip(wanted, step / _MAX_STEP_CHANGE, step * _MAX_STEP_CHANGE)
+    following = jnp.sqrt(step) * jnp.sqrt(wanted)
+    work = Work(inner_steps=length, products=2 * length)
+    end = _Splitting(subgradient, state.image, following, last.iterations + length)
+    return Step.to(y, Report(step, norm(y - x)), work), end
+
+
+def _start(problem: Problem, iterate: Iterate) -> _Splitting:
     """A state that is a fixed point if x is a solution, so that warm starts are kept."""
-    problem, point, gauge, _, _ = situation
-    unit = 1 / jnp.mean(gauge.scaling.metric)
+    point, unit = iterate.point, 1 / jnp.mean(iterate.diagonal)
     v = point.x - unit * point.gradient
     subgradient = (v - problem.penalty.prox(v, unit)) / unit
-    step = ratio(gauge.reach * jnp.sqrt(unit), norm(subgradient), unit)
+    step = ratio(iterate.stationarity.problem_scale * jnp.sqrt(unit), norm(subgradient), unit)
     return _Splitting(subgradient, point.image, jnp.minimum(step, unit / epsilon(v)), count())
 
 
-def _window(situation: Situation, last: _Splitting) -> Move:
-    """Iterate at one step size, then choose the next from how far x and its subgradient moved."""
-    problem, x = situation.problem, situation.point.x
-    A, loss, prox = problem.f.A, problem.f.loss, problem.penalty.prox
-    last = when(last.iterations == 0, lambda _: _start(situation), last)
-    step = last.step
-    # The slower a run converges, the less damping it wants.
-    relaxation = jnp.clip(2 - 25 / (last.iterations + 1).astype(x.dtype), 1.6, 1.98)
-
-    def iterate(carry: tuple[Array, Array], forward: LinearMap, backward: LinearMap) -> tuple:
-        v, image = carry
-        y = prox(v, step)
-        reflected = forward(2 * y - v)
-        # The prox of the loss's quadratic bound at the last image.
-        slope, curvature = loss.gradient(image), loss.majorant(image)
-        image += (reflected - image - step * slope) / (1 + step * curvature)
-        correction = backward(image - reflected)
-        products = (2 * y - v, reflected), (image - reflected, correction)
-        return (v + relaxation * (y - v + correction), image), products
-
-    # Longer windows later on let slow errors, not oscillations, set the step.
-    length = count(jnp.clip(last.iterations // 10, _MIN_WINDOW, _MAX_WINDOW) * situation.active)
-    carry, done, maps = (x + step * last.subgradient, last.image), 0, (A.matvec, A.rmatvec)
-    if x.dtype != jnp.float32:
-        carry, (forward, backward) = iterate(carry, *maps)
-        narrow = cast_floats(A, jnp.float32)
-        done, maps = 1, (_near(narrow.matvec, *forward), _near(narrow.rmatvec, *backward))
-    v, image = fori_loop(count(done), length, lambda _, c: iterate(c, *maps)[0], carry)
-    y = prox(v, step)
-    subgradient = (v - y) / step
-    wanted = ratio(_STEP_SHARE * norm(y - x), norm(subgradient - last.subgradient), step)
-    following = jnp.sqrt(step) * jnp.sqrt(jnp.clip(wanted, step / 100, step * 100))
-    state = _Splitting(subgradient, image, following, last.iterations + length)
-    return make_move(y, state, Report(step, norm(y - x)), Work(length, 0, 2 * length))
-
-
-def _near(product: LinearMap, anchor: Array, image: Array) -> LinearMap:
-    """A float32 `product`, made accurate near an `anchor` whose `image` is known in float64.
+def _near(product: LinearMap, anchor: _Product) -> LinearMap:
+    """A float32 `product`, made accurate near an `anchor` that was taken in float64.
 
     Only the difference from the anchor is rounded, and that vanishes as the iteration converges.
     """
     # This keeps the difference within float32's range, whatever the units.
-    unit = jnp.mean(jnp.abs(anchor))
-    unit = jnp.where(unit > 0, unit, 1)
-    return lambda v: image + unit * product(((v - anchor) * (1 / unit)).astype(jnp.float32))
+    size = jnp.mean(jnp.abs(anchor.operand))
+    unit = jnp.where(size > 0, size, 1)
+
+    def corrected(v: Array) -> Array:
+        difference = ((v - anchor.operand) * (1 / unit)).astype(jnp.float32)
+        return anchor.value + unit * product(difference).astype(v.dtype)
+
+    return corrected

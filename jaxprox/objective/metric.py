@@ -1,111 +1,183 @@
-"""The metric: a positive estimate of the Hessian's diagonal.
+"""The metric M: a positive estimate of the Hessian's diagonal.
 
 It is each coordinate's unit. Steps, regularisation and residuals measured in it do not depend on
 the units of the data or of single columns.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import as_matrix, dot, probe, ratio
+from jaxprox.linalg.vectors import as_matrix, dot, epsilon, probe, ratio
 from jaxprox.objective.problem import Point, Problem
-from jaxprox.tracing.control import count, fori_loop
+from jaxprox.operators import Operator
+from jaxprox.penalties import Penalty
+from jaxprox.tracing.control import count, fori_loop, when, while_loop
 
 DENSE_HESSIAN_SIZE = 128
 """Up to this many unknowns, the Hessian of a plain function is formed as a matrix."""
 
+# With this many random probes, a column's estimated square is nearly always within these factors.
 _COLUMN_PROBES = 12
+_PROBE_LOW, _PROBE_HIGH = 1 / 8, 3
+# Hessian products in a round of equilibration; the rounds of later steps average out their noise.
 _HESSIAN_PROBES = 4
+# The first step has no earlier estimate, and these rounds span columns about 1e6 apart.
 _FIRST_ROUNDS = 5
+# The most that a row's estimated norm exceeds the true one by chance.
+_ROW_NOISE = 3
+# An entry below this power of the least normal number would overflow in steps that divide by it.
+_UNDERFLOW_POWER = 0.85
 
 
-class Scaling(NamedTuple):
-    """The metric at a point, the Hessian if that was formed on the way, and what they cost."""
+class Metric(NamedTuple):
+    """The metric at a point, with what was found on the way to it."""
 
-    metric: Array
-    hessian: Any
-    memory: Any
-    products: Array
+    diagonal: Array
+    hessian: Array | None = None
+    """A small plain function's Hessian, if it is still at hand."""
+    offset: Array | None = None
+    """From x to where a plain function's Hessian is taken: zero, unless it is infinite at x."""
+    column_squares: Array | None = None
+    """For a datafit, the mean square of each column of A."""
+
+    def without_hessian(self) -> "Metric":
+        """What a loop carries to the next point."""
+        return self._replace(hessian=None)
 
 
-def start_scaling(problem: Problem, x: Array) -> Scaling:
-    """A placeholder metric, with what `measure` keeps from point to point."""
-    ones = jnp.ones_like(x)
+def start_metric(problem: Problem, x: Array) -> tuple[Metric, int]:
+    """A metric of ones, ready for `measure_metric`, and the products spent."""
     if not problem.is_datafit:
-        return Scaling(ones, None, None if x.size <= DENSE_HESSIAN_SIZE else ones, count())
-    A, weights = problem.f.A, problem.f.loss.weights
+        return Metric(jnp.ones_like(x), offset=jnp.zeros_like(x)), 0
+    A, weights = problem.A, problem.loss.weights
     weights = jnp.ones(A.shape[0], x.dtype) if weights is None else weights
     squares, products = A.column_squares(weights), 0
     if squares is None:
         squares, products = _probe_columns(A, weights), _COLUMN_PROBES
-    return Scaling(ones, None, ratio(squares, jnp.sum(weights)), count(products))
+    return Metric(jnp.ones_like(x), column_squares=ratio(squares, jnp.sum(weights))), products
 
 
-def measure(problem: Problem, point: Point, memory: Any, step: Array, active: Array) -> Scaling:
-    """The metric at `point`, which is the `step`-th of a run."""
-    x, hessian, products = point.x, None, count()
-    if problem.is_datafit:
-        curvature = jnp.sum(problem.f.loss.majorant(point.image), axis=0)
-        diagonal = jnp.multiply.outer(memory, curvature)
-    elif memory is None:
-        hessian = as_matrix(problem.hessian(point), x, problem.f.column_batch)
-        products = count(x.size)
-        diagonal = jnp.abs(jnp.diagonal(hessian)).reshape(x.shape)
-    else:
-        rounds = count(jnp.where(step == 0, _FIRST_ROUNDS, 1) * active)
-        diagonal = _equilibrate(problem, point, memory, step, rounds)
-        products = rounds * _HESSIAN_PROBES
-    metric = _positive(diagonal, point)
-    if memory is not None and not problem.is_datafit:
-        memory = metric
-    return Scaling(metric, hessian, memory, products)
+def measure_metric(
+    problem: Problem, point: Point, last: Metric, step: Array, active: Array
+) -> tuple[Metric, Array]:
+    """The metric at `point`, which is the `step`-th of a run, and the products spent."""
+    if last.column_squares is None:
+        return _measure_function(problem, point, last, step, active)
+    curvature = jnp.sum(problem.loss_majorant(point.image), axis=0)
+    diagonal = jnp.tensordot(last.column_squares, curvature, axes=0)
+    return last._replace(diagonal=_positive(diagonal, point)), count()
 
 
-def magnitude(point: Point) -> Array:
+def hessian_point(point: Point, metric: Metric | None) -> Point:
+    """Where to take the Hessian that belongs to `point`."""
+    if metric is None or metric.offset is None:
+        return point
+    return point._replace(x=point.x + metric.offset)
+
+
+def prox_step(penalty: Penalty, diagonal: Array) -> Array:
+    """The step `1 / M`, in a form that the penalty's prox takes.
+
+    Where coordinates share a step, the geometric mean serves large and small ones evenly.
+    """
+    return 1 / diagonal if penalty.separable else jnp.exp(-penalty.pool(jnp.log(diagonal)))
+
+
+def hessian_matrix(problem: Problem, point: Point) -> Array:
+    """The Hessian as a matrix. Taking all its products at once would copy large data for each."""
+    one_by_one = problem.products_only or problem.is_datafit
+    return as_matrix(problem.hessian(point), point.x, 1 if one_by_one else None)
+
+
+def term_size(point: Point) -> Array:
     """The size of the terms that make up the objective."""
     first_order = dot(jnp.abs(point.gradient), jnp.abs(point.x))
-    return jnp.abs(point.smooth) + jnp.abs(point.fun - point.smooth) + first_order
+    return jnp.abs(point.smooth) + jnp.abs(point.penalty_value) + first_order
 
 
 def _positive(diagonal: Array, point: Point) -> Array:
     """Fill in where curvature vanishes, as it does for a linear f or a zero column."""
     # A sum of squares has at least twice this curvature, so the floor leaves it alone.
-    floor = ratio(point.gradient, 2 * jnp.sqrt(magnitude(point))) ** 2
-    metric = jnp.maximum(diagonal, floor)
-    usable = (metric > jnp.finfo(metric.dtype).tiny ** 0.85) & jnp.isfinite(metric)
-    least = jnp.min(jnp.where(usable, metric, jnp.inf))
-    return jnp.where(usable, metric, jnp.where(jnp.isfinite(least), least, 1))
+    floor = ratio(point.gradient, 2 * jnp.sqrt(term_size(point))) ** 2
+    diagonal = jnp.maximum(diagonal, floor)
+    smallest = float(jnp.finfo(diagonal.dtype).tiny) ** _UNDERFLOW_POWER
+    usable = (diagonal > smallest) & jnp.isfinite(diagonal)
+    least = jnp.min(jnp.where(usable, diagonal, jnp.inf))
+    return jnp.where(usable, diagonal, jnp.where(jnp.isfinite(least), least, 1))
 
 
-def _probe_columns(A: Any, weights: Array) -> Array:
+def _probe_columns(A: Operator, weights: Array) -> Array:
     def add(seed: Array, total: Array) -> Array:
         return total + A.rmatvec(jnp.sqrt(weights) * probe(seed, weights)) ** 2 / _COLUMN_PROBES
 
     squares = fori_loop(0, _COLUMN_PROBES, add, jnp.zeros(A.shape[1], weights.dtype))
     # Differences within the probes' own noise would only spoil the conditioning.
     mean = jnp.mean(squares)
-    return jnp.where((squares > mean / 8) & (squares < mean * 3), mean, squares)
+    return jnp.where((squares > _PROBE_LOW * mean) & (squares < _PROBE_HIGH * mean), mean, squares)
+
+
+class _Attempt(NamedTuple):
+    metric: Metric
+    number: Array
+    again: Array
+
+
+def _measure_function(
+    problem: Problem, point: Point, last: Metric, step: Array, active: Array
+) -> tuple[Metric, Array]:
+    """From Hessian products at x or, if they are not finite, beside it.
+
+    `x**1.5` has infinite curvature at zero, and autodiff spreads that as NaN to other coordinates.
+    """
+    x, dense = point.x, point.x.size <= DENSE_HESSIAN_SIZE
+    rounds = count(jnp.where(step == 0, _FIRST_ROUNDS, 1)) * count(active)
+
+    def attempt(state: _Attempt) -> _Attempt:
+        offset = when(state.number > 0, lambda _: _step_inside(problem, x), jnp.zeros_like(x))
+        beside, hessian = point._replace(x=x + offset), None
+        if dense:
+            hessian = hessian_matrix(problem, beside)
+            diagonal, total = jnp.abs(jnp.diagonal(hessian)).reshape(x.shape), jnp.sum(hessian)
+        else:
+            diagonal = _equilibrate(problem, beside, last.diagonal, step, rounds)
+            total = jnp.sum(diagonal)
+        again = active & point.is_finite & ~jnp.isfinite(total) & (state.number == 0)
+        metric = Metric(_positive(diagonal, point), hessian, offset)
+        return _Attempt(metric, state.number + 1, again)
+
+    blank = last._replace(hessian=jnp.zeros((x.size, x.size), x.dtype) if dense else None)
+    end = while_loop(lambda state: state.again, attempt, _Attempt(blank, count(), jnp.array(True)))
+    return end.metric, end.number * (x.size if dense else rounds * _HESSIAN_PROBES)
+
+
+def _step_inside(problem: Problem, x: Array) -> Array:
+    """A step of a few roundings that takes every coordinate off its bound or kink, if it can."""
+    size = jnp.max(jnp.abs(x))
+    nudge = 16 * epsilon(x) * jnp.where(x == 0, jnp.where(size > 0, size, 1), jnp.abs(x))
+    # One of the two sides is inside. Unequal lengths keep them from cancelling if both are.
+    sides = jnp.stack([x + 2 * nudge * abs(probe(0, x)), x - nudge / 2])
+    return jnp.mean(jax.vmap(problem.project)(sides), axis=0) - x
 
 
 def _equilibrate(
-    problem: Problem, point: Point, metric: Array, step: Array, rounds: Array
+    problem: Problem, point: Point, diagonal: Array, step: Array, rounds: Array
 ) -> Array:
-    """Move `metric` towards the one in which the Hessian's rows have unit norm."""
+    """Move `diagonal` towards the metric in which the Hessian's rows have unit norm."""
     hessian = problem.hessian(point)
 
-    def refine(index: Array, metric: Array) -> Array:
-        unit = jax.lax.rsqrt(metric)
+    def refine(index: Array, diagonal: Array) -> Array:
+        unit = jax.lax.rsqrt(diagonal)
 
         def add(draw: Array, total: Array) -> Array:
             seed = (step * _FIRST_ROUNDS + index) * _HESSIAN_PROBES + draw
             return total + (unit * hessian(unit * probe(seed, unit))) ** 2 / _HESSIAN_PROBES
 
-        squares = fori_loop(0, _HESSIAN_PROBES, add, jnp.zeros_like(metric))
+        squares = fori_loop(count(), count(_HESSIAN_PROBES), add, jnp.zeros_like(diagonal))
         # Small changes are averaged against the probes' noise; large ones are followed at once.
-        factor = jnp.sqrt(jnp.minimum((1 + squares) / 2, 9 * squares))
-        return _positive(metric * factor, point)
+        factor = jnp.sqrt(jnp.minimum((1 + squares) / 2, _ROW_NOISE**2 * squares))
+        return jnp.where(jnp.isfinite(squares), _positive(diagonal * factor, point), jnp.nan)
 
-    return fori_loop(count(), rounds, refine, metric)
+    return fori_loop(count(), rounds, refine, diagonal)

@@ -7,21 +7,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, epsilon
+from jaxprox.linalg.vectors import LinearMap, epsilon, finite_or_zero
+from jaxprox.losses import Elementwise, Loss
 from jaxprox.objective.datafit import Datafit
+from jaxprox.operators import Operator
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.pytree import Pytree, static
 
 
 class Point(NamedTuple):
-    """x with its smooth value, objective and gradient, and for a datafit `A x`."""
+    """x, with what is known of the objective there."""
 
     x: Array
     smooth: Array
+    """f at x."""
     fun: Array
+    """f + g at x."""
     gradient: Array
-    image: Any
+    image: Array
+    """`A x` for a datafit; otherwise empty."""
+
+    @property
+    def penalty_value(self) -> Array:
+        return self.fun - self.smooth
+
+    @property
+    def is_finite(self) -> Array:
+        """Whether a step can start here. A sum keeps a NaN, where a `max` may drop it."""
+        return jnp.isfinite(self.fun + jnp.sum(0 * self.gradient + 0 * self.x))
 
 
 class BlackBox(Pytree):
@@ -29,8 +43,6 @@ class BlackBox(Pytree):
 
     function: Closure
     args: Any
-    column_batch: int | None = static(default=None)
-    """How many columns of the Hessian to form at once; by default all."""
 
     def __call__(self, x: Array) -> Array:
         return self.function(x, self.args)
@@ -39,12 +51,35 @@ class BlackBox(Pytree):
 class Problem(Pytree):
     """f + g. The concave part of a nonconvex g counts as smooth."""
 
-    f: Any  # A Datafit or a BlackBox.
+    f: Datafit | BlackBox
     g: Penalty
+    centre: Array | None = None
+    """The columns' means, if `centring.py` has changed the variables."""
+    products_only: bool = static(default=False)
+    """Whether to form no matrix from f's data, as under a `vmap` that shares them."""
 
     @property
     def is_datafit(self) -> bool:
         return isinstance(self.f, Datafit)
+
+    @property
+    def datafit(self) -> Datafit:
+        """f, which the caller knows to be one."""
+        assert isinstance(self.f, Datafit)
+        return self.f
+
+    @property
+    def A(self) -> Operator:
+        return self.datafit.A
+
+    @property
+    def loss(self) -> Loss:
+        return self.datafit.loss
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether f is a datafit on a dense matrix whose columns may be read."""
+        return self.is_datafit and self.A.explicit and not self.products_only
 
     @property
     def penalty(self) -> Penalty:
@@ -52,55 +87,74 @@ class Problem(Pytree):
         return self.g.convex_part()
 
     @property
-    def cost(self) -> int:
+    def gradient_cost(self) -> int:
         """The products in a gradient, or in a Hessian product."""
         return 2 if self.is_datafit else 1
 
-    def image(self, x: Array) -> Any:
-        """`A x`, or None if f has no A."""
-        return self.f.A.matvec(x) if self.is_datafit else None
+    @property
+    def image_cost(self) -> int:
+        """The products in `image`."""
+        return int(self.is_datafit)
 
-    def smooth(self, x: Array, image: Any) -> Array:
+    def image(self, x: Array) -> Array:
+        """`A x`. Without an A it is empty, so that the same arithmetic serves both kinds of f."""
+        return self.A.matvec(x) if self.is_datafit else jnp.zeros(0, x.dtype)
+
+    def zero_image(self, x: Array) -> Array:
+        """The image of zero, at no cost."""
+        return jnp.zeros(self.loss.shape if self.is_datafit else 0, x.dtype)
+
+    def smooth(self, x: Array, image: Array) -> Array:
         """The smooth term at x, at no cost in products."""
-        value = self.f.loss(image) if self.is_datafit else self.f(x)
+        value = self.loss(image) if self.is_datafit else self.f(x)
         return (value if self.g.convex else value + self.g.concave_part(x)).astype(x.dtype)
 
-    def value(self, x: Array, image: Any) -> Array:
+    def value(self, x: Array, image: Array) -> Array:
         """f + g at an x in the domain of g."""
         return self.smooth(x, image) + self.penalty.finite_value(x)
 
-    def evaluate(self, x: Array, image: Any = None) -> Point:
+    def evaluate(self, x: Array, image: Array | None = None) -> Point:
         """The `Point` at x. Passing its image saves a product."""
+        image = self.image(x) if image is None else image
         if self.is_datafit:
-            image = self.image(x) if image is None else image
-            smooth, gradient = self.smooth(x, image), self.f.A.rmatvec(self.f.loss.gradient(image))
+            smooth, gradient = self.smooth(x, image), self.A.rmatvec(self.loss.gradient(image))
             if not self.g.convex:
                 gradient += jax.grad(self.g.concave_part)(x)
         else:
-            smooth, gradient = jax.value_and_grad(self.smooth)(x, None)
+            smooth, gradient = jax.value_and_grad(self.smooth)(x, image)
         return Point(x, smooth, smooth + self.penalty.finite_value(x), gradient, image)
 
     def hessian(self, point: Point) -> LinearMap:
         """The smooth term's Hessian, linearised once for any number of products."""
         if not self.is_datafit:
             return jax.linearize(lambda x: self.evaluate(x).gradient, point.x)[1]
-        A, loss_hessian = self.f.A, self.f.loss.hessian(point.image)
-        return lambda v: A.rmatvec(loss_hessian(A.matvec(v))) + self.concave_curvature(point.x) * v
+        A, weigh = self.A, self.loss_hessian(point.image)
+        return lambda v: A.rmatvec(weigh(A.matvec(v))) + self.concave_curvature(point.x) * v
 
-    def concave_curvature(self, x: Array) -> Any:
+    def loss_hessian(self, image: Array) -> LinearMap:
+        """The Hessian of a datafit's loss."""
+        if not isinstance(self.loss, Elementwise):
+            return self.loss.hessian(image)
+        curvature = self.loss_curvature(image)
+        return lambda v: curvature * v
+
+    def loss_curvature(self, image: Array) -> Array:
+        """That Hessian's diagonal. An infinite entry is left out, as it would spoil all others."""
+        return finite_or_zero(self.loss.curvature(image))
+
+    def loss_majorant(self, image: Array) -> Array:
+        """The cautious stand-in for `loss_curvature`."""
+        return finite_or_zero(self.loss.majorant(image))
+
+    def concave_curvature(self, x: Array) -> Array | float:
         """The diagonal Hessian of g's concave part."""
         if self.g.convex:
             return 0.0
         return jax.jvp(jax.grad(self.g.concave_part), (x,), (jnp.ones_like(x),))[1]
 
-    def along(self, point: Point, direction: Array, image: Any) -> Callable[[Array], Array]:
+    def along(self, point: Point, direction: Array, image: Array) -> Callable[[Array], Array]:
         """f + g as a function of the step size along `direction`, whose image is `image`."""
-
-        def value(size: Array) -> Array:
-            moved = None if image is None else point.image + size * image
-            return self.value(point.x + size * direction, moved)
-
-        return value
+        return lambda size: self.value(point.x + size * direction, point.image + size * image)
 
     def project(self, x: Array) -> Array:
         """x if it is in the domain of g, else the nearest point that is."""

@@ -9,52 +9,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxprox.objective.problem import Problem
-from jaxprox.operators import Operator
 
 # A copy of a matrix this small takes about as much memory as the solver's own state.
 _SMALL_MATRIX_SIZE = 4096
-
-
-class _ProductsOnly(Operator):
-    """An operator that does not offer its columns."""
-
-    whole: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    def matvec(self, x: Array) -> Array:
-        return self.whole.matvec(x)
-
-    def rmatvec(self, y: Array) -> Array:
-        return self.whole.rmatvec(y)
-
-    def column_squares(self, weights: Array) -> Array | None:
-        return self.whole.column_squares(weights)
 
 
 def sharing_matrices(run: Callable) -> Callable:
     """Wrap `run(problem, ...)` so that under `vmap` it uses a shared matrix by products alone."""
 
     def frugal(problem: Problem, *rest: Any) -> Any:
-        f = problem.f
-        f = f._replace(A=_ProductsOnly(f.A)) if problem.is_datafit else f._replace(column_batch=1)
-        return run(problem._replace(f=f), *rest)
+        return run(problem._replace(products_only=True), *rest)
 
     def dispatch(problem: Problem, *rest: Any) -> Any:
         large = [leaf.size > _SMALL_MATRIX_SIZE for leaf in _data(problem)]
-        copies = any(large) and (not problem.is_datafit or problem.f.A.explicit)
+        copies = any(large) and (not problem.is_datafit or problem.A.explicit)
         return (_unless_shared(run, frugal, large) if copies else run)(problem, *rest)
 
     return dispatch
 
 
 def _data(problem: Problem) -> list:
-    return jax.tree.leaves(problem.f.A if problem.is_datafit else problem.f)
+    return jax.tree.leaves(problem.A if problem.is_datafit else problem.f)
 
 
 def _unless_shared(run: Callable, frugal: Callable, large: list[bool]) -> Callable:

@@ -16,11 +16,24 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox.linalg import face
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, norm
-from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, measure, start_scaling
+from jaxprox.objective.metric import (
+    DENSE_HESSIAN_SIZE,
+    Metric,
+    hessian_point,
+    measure_metric,
+    prox_step,
+    start_metric,
+)
+from jaxprox.objective.centring import centre_problem, to_solver, to_user, user_gradient
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, fori_loop
 
-_REFINEMENTS = 6
+# A factorised system is shifted by eps to this power, and this many refinements remove the shift.
+_SHIFT_POWER, _REFINEMENTS = 0.75, 6
+# CG aims at a residual of eps to the first power, and any answer must reach eps to the second.
+_CG_POWER, _ACCEPTED_POWER = 0.7, 0.4
+# Rounding makes CG take several times its theoretical count on an ill-conditioned system.
+_CG_STEPS_PER_UNKNOWN, _MAX_CG_STEPS = 20, 50_000
 
 
 def attach_derivatives(
@@ -38,20 +51,36 @@ def _solution(problem: Problem, x: Array, success: Array) -> Array:
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 @jax.default_matmul_precision("highest")
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, _, success = primals
-    x, (step, metric) = _solution(*primals), _step_and_metric(*primals[:2])
-    root = jnp.sqrt(step) * jnp.ones_like(x)
+    given, _, success = primals
+    solution = _solution(*primals)
+    problem = centre_problem(given, solution)
+    x = to_solver(problem, solution)
+    step, metric = _step_and_metric(problem, x)
 
-    def fixed_point_map(problem: Problem) -> Array:
-        return problem.penalty.prox(x - step * problem.evaluate(x).gradient, step)
+    def fixed_point_map(given: Problem) -> Array:
+        return _prox_gradient_step(centre_problem(given, x), x, solution, step)
 
     point = problem.evaluate(x)
-    hessian = problem.hessian(point)
-    jacobian = problem.penalty.prox_jacobian(x - step * point.gradient, step)
-    push = _push(fixed_point_map, problem, tangents[0]) / root
-    projector = face.symmetrized(jacobian, root)
-    scaled = _solve(lambda v: root * hessian(root * v), step * metric, projector, push, success)
-    return x, _nan_unless(success, root * scaled, tangents[0])
+    system = face.System.of(
+        hessian=problem.hessian(hessian_point(point, metric)),
+        jacobian=problem.penalty.prox_jacobian(x - step * point.gradient, step),
+        step=step,
+        error=-_push(fixed_point_map, given, tangents[0]) / step,
+        separable=problem.penalty.separable,
+    )
+    change = system.root * _solve(system, step * metric.diagonal, success)
+    return solution, _nan_unless(success, to_user(problem, change), tangents[0])
+
+
+def _prox_gradient_step(problem: Problem, x: Array, solution: Array, step: Array) -> Array:
+    """`T(x)`, up to a constant. x is in the solver's variables, and `solution` in the user's."""
+    gradient = problem.evaluate(x).gradient
+    if problem.centre is not None:
+        # A weight of zero on the intercept has a derivative too. It pulls on the user's intercept,
+        # which in the solver's variables involves every coefficient.
+        pull = (solution - problem.penalty.prox(solution, step)) / step
+        gradient -= user_gradient(problem, jnp.zeros_like(pull).at[-1].set(pull[-1])).at[-1].set(0)
+    return problem.penalty.prox(solution - step * gradient, step)
 
 
 @jax.custom_jvp
@@ -63,17 +92,21 @@ def _objective(problem: Problem, x: Array, fun: Array, success: Array) -> Array:
 @jax.default_matmul_precision("highest")
 def _objective_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The envelope theorem: no linear solve, so it holds where x is not unique too."""
-    problem, x, _, success = primals
-    x, (step, _) = _solution(problem, x, success), _step_and_metric(problem, x)
+    given, solution, _, success = primals
+    solution = _solution(given, solution, success)
+    problem = centre_problem(given, solution)
+    x = to_solver(problem, solution)
+    step, _ = _step_and_metric(problem, x)
     gradient = problem.evaluate(x).gradient
 
-    def lagrangian(problem: Problem) -> Array:
+    def lagrangian(given: Problem) -> Array:
+        problem = centre_problem(given, x)
         # Through the prox, a constraint that moves carries y along against the gradient.
-        y = problem.penalty.prox(x - step * gradient, step)
+        y = problem.penalty.prox(solution - step * gradient, step)
         smooth = problem.smooth(x, problem.image(x))
         return smooth + problem.penalty.finite_value(y) + dot(gradient, y)
 
-    tangent = _push(lagrangian, problem, tangents[0])
+    tangent = _push(lagrangian, given, tangents[0])
     return _objective(*primals), _nan_unless(success, tangent, tangents[0])
 
 
@@ -105,47 +138,48 @@ def _nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
     return tangent + jnp.where(success, 0, jnp.nan).astype(tangent.dtype) * total
 
 
-def _step_and_metric(problem: Problem, x: Array) -> tuple[Array, Array]:
+def _step_and_metric(problem: Problem, x: Array) -> tuple[Array, Metric]:
     """Any step gives the same derivative; this one scales the system well."""
-    problem, x = jax.lax.stop_gradient((problem, x))
-    if not problem.is_datafit:
-        problem = problem._replace(f=problem.f._replace(column_batch=1))
-    memory = start_scaling(problem, x).memory
-    metric = measure(problem, problem.evaluate(x), memory, count(), jnp.array(True)).metric
-    return jnp.exp(-problem.penalty.pool(jnp.log(metric))), metric
+    problem, x = jax.lax.stop_gradient((problem._replace(products_only=True), x))
+    blank, _ = start_metric(problem, x)
+    metric, _ = measure_metric(problem, problem.evaluate(x), blank, count(), jnp.array(True))
+    return prox_step(problem.penalty, metric.diagonal), metric
 
 
-def _solve(
-    hessian: LinearMap, diagonal: Array, projector: LinearMap, b: Array, active: Array
-) -> Array:
+def _solve(system: face.System, diagonal: Array, active: Array) -> Array:
     """Solve `(I - U + U H) d = b`. The answer is NaN if it does not satisfy the system.
 
     `diagonal` estimates that of H, which is far from even where coordinates share a step.
     """
+    hessian, projector, b, _ = system
 
-    def system(d: Array) -> Array:
+    def matvec(d: Array) -> Array:
         return d + projector(hessian(d) - d)
 
     def on_face(b: Array) -> Array:
-        tolerance = epsilon(b) ** 0.7 * norm(projector(b))
-        options = {"tolerance": tolerance, "max_steps": 20 * min(b.size, 2500), "active": active}
-        return face.solve_by_cg(hessian, projector, b, diagonal=diagonal, **options).direction
+        return face.solve_by_cg(
+            system._replace(b=b, root=jnp.ones_like(b)),
+            tolerance=epsilon(b) ** _CG_POWER * norm(projector(b)),
+            max_steps=min(_CG_STEPS_PER_UNKNOWN * b.size, _MAX_CG_STEPS),
+            diagonal=diagonal,
+            active=active,
+        ).direction
 
     if b.size > DENSE_HESSIAN_SIZE:
         forward = _checked(lambda b: b + on_face(b - hessian(b)), 1, active)
         backward = _checked(lambda b: b + (d := on_face(b)) - hessian(d), 1, active)
-        return jax.lax.custom_linear_solve(system, b, forward, backward)
+        return jax.lax.custom_linear_solve(matvec, b, forward, backward)
 
     # The shift lets a singular system through when it has a solution; refining removes it. A
     # smaller one would magnify rounding into a visible drift along the null space.
-    matrix = jax.lax.stop_gradient(as_matrix(system, b, 1))
-    shift = epsilon(b) ** 0.75 * jnp.maximum(jnp.abs(jnp.diagonal(matrix)), epsilon(b) ** 0.5)
+    matrix = jax.lax.stop_gradient(as_matrix(matvec, b, 1))
+    sizes = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), epsilon(b) ** 0.5)
     # With an inverse, higher derivatives start no batched LAPACK calls side by side, which can
     # deadlock on a CPU with few cores.
-    inverse = jnp.linalg.inv(matrix + jnp.diag(shift))
+    inverse = jnp.linalg.inv(matrix + jnp.diag(epsilon(b) ** _SHIFT_POWER * sizes))
     forward = _checked(lambda b: (inverse @ b.ravel()).reshape(b.shape), _REFINEMENTS, active)
     backward = _checked(lambda b: (b.ravel() @ inverse).reshape(b.shape), _REFINEMENTS, active)
-    return jax.lax.custom_linear_solve(system, b, forward, backward)
+    return jax.lax.custom_linear_solve(matvec, b, forward, backward)
 
 
 def _checked(approximate: LinearMap, passes: int, active: Array) -> Callable:
@@ -160,7 +194,7 @@ def _checked(approximate: LinearMap, passes: int, active: Array) -> Callable:
             return d + approximate(b - matvec(d))
 
         d = fori_loop(0, passes, refine, jnp.zeros_like(b))
-        holds = norm(b - matvec(d)) <= epsilon(b) ** 0.4 * norm(b)
+        holds = norm(b - matvec(d)) <= epsilon(b) ** _ACCEPTED_POWER * norm(b)
         return jnp.where(active, jnp.where(holds, size * d, jnp.nan), 0)
 
     return solve

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxprox.loop import outer
+from jaxprox.loop.state import LoopState
 from jaxprox.loop.settings import Settings
 from jaxprox.methods.base import Method
 from jaxprox.result import Stats
@@ -27,7 +28,7 @@ class State(Pytree):
     stats: Stats
     _method: Method
     _settings: Settings
-    _loop: outer.LoopState
+    _loop: LoopState
 
 
 def init(
@@ -59,7 +60,6 @@ def step(f: Any, g: Any, state: State, *, args: Any = (), x: Any = None) -> Stat
 
 @compiled
 def _init(task: Task) -> State:
-    task = task._replace(method=task.method._resolve(task.problem, task.x))
     return _describe(task, outer.start(task.problem, task.method, task.x, task.settings))
 
 
@@ -69,7 +69,7 @@ def _step(task: Task, state: State) -> State:
     return _describe(task, outer.step_from(*parts, state._loop, task.x, state.fun))
 
 
-def _describe(task: Task, state: outer.LoopState) -> State:
-    state, fun, residual = outer.preview(task.problem, task.method, task.settings, state)
-    x, stats = task.layout.unpack(state.move.x), Stats(state.steps, *state.move.work)
-    return State(x, fun, residual, state.status, stats, task.method, task.settings, state)
+def _describe(task: Task, state: LoopState) -> State:
+    state, at = outer.preview(task.problem, task.method, task.settings, state)
+    x = task.layout.unpack(at.x)
+    return State(x, at.fun, at.residual, at.status, at.stats, task.method, task.settings, state)

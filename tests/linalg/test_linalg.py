@@ -52,11 +52,11 @@ def test_the_face_solvers_agree_with_the_plain_system(diagonal):
     H, shares = with_spectrum(np.geomspace(0.01, 1, 30)), np.tile([0, 0.4, 1], 10)
     U = jnp.diag(shares) if diagonal else with_spectrum(rng.permutation(shares))
     expected = np.linalg.solve(np.eye(30) - U + U @ H, U @ RHS)
-    direct = face.solve_by_cholesky if diagonal else face.solve_by_lu
-    iterative = face.solve_by_cg(H.__matmul__, U.__matmul__, RHS, tolerance=1e-12, max_steps=200)
-    for step in (direct(H, U.__matmul__, RHS), iterative):
+    system = face.System(H.__matmul__, U.__matmul__, RHS, root=jnp.ones(30))
+    iterative = face.solve_by_cg(system, tolerance=1e-12, max_steps=200)
+    for step in (face.solve_directly(system, H, separable=diagonal), iterative):
         np.testing.assert_allclose(step.direction, expected, atol=1e-9)
         np.testing.assert_allclose(
-            step.bend, np.linalg.pinv(U, 1e-9) @ expected - expected, atol=1e-5
+            step.subgradient_change, np.linalg.pinv(U, 1e-9) @ expected - expected, atol=1e-5
         )
-    assert direct(-H, U.__matmul__, RHS).indefinite
+    assert face.solve_directly(system, -H, separable=diagonal).indefinite

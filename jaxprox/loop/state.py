@@ -1,0 +1,82 @@
+"""What stays fixed during a run, and what its loop carries."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxprox.loop import history
+from jaxprox.loop.progress import Progress, start_progress
+from jaxprox.loop.settings import Settings
+from jaxprox.methods.base import Method, Stepper, make_stepper
+from jaxprox.objective.centring import centre_problem, to_solver
+from jaxprox.objective.metric import Metric, start_metric
+from jaxprox.objective.problem import Problem
+from jaxprox.objective.work import Work
+from jaxprox.result import Stats, Status
+from jaxprox.tracing.control import count
+from jaxprox.tracing.pytree import is_invalid
+
+
+class Setup(NamedTuple):
+    """A problem with the method and the settings to solve it by."""
+
+    problem: Problem
+    method: Method
+    stepper: Stepper
+    settings: Settings
+    invalid: Array
+    """Whether a traced value in any of them breaks a rule."""
+
+    @classmethod
+    def of(cls, problem: Problem, method: Method, settings: Settings, x: Array) -> "Setup":
+        invalid = is_invalid((problem, method, settings))
+        problem = centre_problem(problem, x)
+        return cls(problem, method, make_stepper(method, problem, x), settings, invalid)
+
+    @property
+    def default_rule(self) -> bool:
+        return self.settings.tol is None
+
+
+class LoopState(NamedTuple):
+    x: Array
+    """The next point to assess, in the solver's variables."""
+    x0: Array
+    memory: Any
+    """The stepper's own state, which only the stepper reads."""
+    metric: Metric | None
+    progress: Progress
+    steps: Array
+    work: Work
+    status: Array
+    table: Array | None
+    """For `history`."""
+
+    def has_status(self, status: Status) -> Array:
+        return self.status == count(status)
+
+    def plus_work(self, work: Work) -> "LoopState":
+        return self._replace(work=self.work.plus(work))
+
+    @property
+    def stats(self) -> Stats:
+        return Stats(self.steps, *map(count, self.work))
+
+
+def first_state(setup: Setup, x0: Array) -> LoopState:
+    """The state before the first step, from the user's `x0`."""
+    x0 = to_solver(setup.problem, setup.problem.project(x0))
+    length = setup.settings.history_length
+    needs_metric = setup.method.uses_metric or setup.default_rule
+    metric, products = start_metric(setup.problem, x0) if needs_metric else (None, 0)
+    return LoopState(
+        x=x0,
+        x0=x0,
+        memory=setup.stepper.init(x0),
+        metric=metric,
+        progress=start_progress(x0),
+        steps=count(),
+        work=Work.none().plus_products(products),
+        status=count(Status.RUNNING),
+        table=None if length is None else history.empty_table(length, x0),
+    )

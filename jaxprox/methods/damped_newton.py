@@ -1,0 +1,176 @@
+"""The default method's step: build the model, solve the subproblem, search, adapt."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.curvature.base import Curvature, Request
+from jaxprox.inner.base import Accuracy, InnerSolver, Solution, Subproblem
+from jaxprox.linalg.search import accelerating, backtrack
+from jaxprox.linalg.vectors import dot, epsilon, ratio
+from jaxprox.methods.base import Iterate, Step, Stepper
+from jaxprox.methods.newton import Decision, with_image
+from jaxprox.objective.problem import Problem
+
+# The share of the predicted gain that a step must achieve: Armijo's usual choice.
+_SUFFICIENT_DECREASE = 1e-4
+# The first regularisation over the relative residual, so that a warm start is hardly damped.
+_FIRST_REGULARIZATION = 0.1
+# A start whose relative residual is above this is far off, and begins with the loss's majorant.
+_FAR_RESIDUAL = 1e-3
+# The majorant's weight after each full step, over that before: it is gone within a few steps.
+_MAJORANT_DECAY = 0.3
+# The regularisation after a full and easy step, over that before. Faster falls get steps refused.
+_RELIEF = 0.2
+# A fast-falling residual cuts it by up to this much more, which keeps the rate superlinear.
+_EXTRA_RELIEF = 0.1
+# Its least growth after a shortened step, and after a refused one.
+_GROWTH_IF_SHORTENED, _GROWTH_IF_REFUSED = 2, 10
+# A search that cuts the step below this has met a wall, and says no more about curvature.
+_LEAST_TELLING_SIZE = 1e-6
+# The most error left in a subproblem, over the residual: far from the end, and in the last step.
+_LOOSEST_FORCING, _LOOSEST_FINAL_FORCING = 0.1, 0.5
+# The last step aims at this share of the tolerance; to aim lower would waste inner iterations.
+_FINAL_AIM = 0.6
+
+
+class Damping(NamedTuple):
+    """How far the step rule trusts the model."""
+
+    regularization: Array
+    """mu: the subproblem's Hessian is the model's plus `mu M`. Zero before the first step."""
+    majorant_weight: Array
+    """From 0, the true curvature, to 1, a safe overestimate. Negative before the first step."""
+    easy_residual: Array
+    """The scaled residual at the last step's start, if that step was full and easy; else zero."""
+
+
+class NewtonMemory(NamedTuple):
+    damping: Damping
+    curvature: Any
+    inner: Any
+    """Each part's own state, which only that part reads."""
+
+
+@dataclasses.dataclass(frozen=True)
+class DampedNewton(Stepper[NewtonMemory]):
+    """Algorithm 1 in the metric M, with a regularisation that sets itself."""
+
+    problem: Problem
+    curvature: Curvature
+    inner: InnerSolver
+
+    def init(self, x: Array) -> NewtonMemory:
+        zero = jnp.zeros((), x.dtype)
+        damping = Damping(regularization=zero, majorant_weight=zero - 1, easy_residual=zero)
+        return NewtonMemory(damping, self.curvature.init(x), self.inner.init(self.problem, x))
+
+    def step(self, iterate: Iterate, memory: NewtonMemory) -> tuple[Step, NewtonMemory]:
+        problem, point = self.problem, iterate.point
+        damping = damping_at(iterate, memory.damping)
+
+        # 1. Build the model.
+        request = Request(
+            units=iterate.diagonal,
+            metric=iterate.metric,
+            majorant_weight=damping.majorant_weight,
+            active=iterate.active,
+        )
+        model, curvature_state = self.curvature.build(problem, point, memory.curvature, request)
+
+        # 2. Solve the subproblem.
+        subproblem = Subproblem(
+            x=point.x,
+            gradient=point.gradient,
+            penalty=problem.penalty,
+            model=model,
+            metric=iterate.diagonal,
+            regularization=damping.regularization,
+            accuracy=accuracy_at(iterate),
+        )
+        solution, inner_state = self.inner.solve(subproblem, memory.inner, iterate.active)
+        solution = with_image(problem, subproblem, solution)
+
+        # 3. Search along the direction to its solution.
+        size = line_search(problem, iterate, solution)
+        step = Decision(solution, size, damping.regularization).step_from(point.x, model.build_cost)
+
+        # 4. Adapt the damping to how the step went.
+        damping = adapt(damping, problem, iterate, solution, size)
+        return step, NewtonMemory(damping, curvature_state, inner_state)
+
+
+def damping_at(iterate: Iterate, last: Damping) -> Damping:
+    """The damping for a step from `iterate`, given what the last step left."""
+    distance, residual = _relative_residual(iterate), iterate.stationarity.scaled_residual
+    fall = ratio(residual, _RELIEF * last.easy_residual, otherwise=1)
+    regularization = jnp.where(
+        last.regularization > 0,
+        last.regularization * jnp.clip(fall, _EXTRA_RELIEF, 1),
+        _FIRST_REGULARIZATION * distance,
+    )
+    eps, first_weight = epsilon(residual), jnp.minimum(distance / _FAR_RESIDUAL, 1)
+    return Damping(
+        regularization=jnp.clip(regularization, eps, eps**-2),
+        majorant_weight=jnp.where(last.majorant_weight < 0, first_weight, last.majorant_weight),
+        easy_residual=residual,
+    )
+
+
+def accuracy_at(iterate: Iterate) -> Accuracy:
+    """Tighter as the solution nears, for a superlinear rate, but never far past the tolerance."""
+    stationarity = iterate.stationarity
+    superlinear = jnp.minimum(jnp.sqrt(_relative_residual(iterate)), _LOOSEST_FORCING)
+    final = jnp.minimum(_FINAL_AIM / stationarity.residual_over_tolerance, _LOOSEST_FINAL_FORCING)
+    return Accuracy(absolute=jnp.maximum(superlinear, final) * stationarity.scaled_residual)
+
+
+def line_search(problem: Problem, iterate: Iterate, solution: Solution) -> Array:
+    """The share of the way to `solution.y` that passes Armijo's test, or zero."""
+    point, noise = iterate.point, iterate.stationarity.objective_noise
+    assert solution.image is not None
+    objective = problem.along(point, solution.y - point.x, solution.image)
+    decrease = _SUFFICIENT_DECREASE * _predicted_gain(problem, iterate, solution)
+
+    def sufficient(size: Array) -> tuple[Array, None]:
+        return objective(size) <= point.fun - size * decrease + noise, None
+
+    return backtrack(sufficient, accelerating, point.x.dtype, active=iterate.active).size
+
+
+def adapt(
+    used: Damping, problem: Problem, iterate: Iterate, solution: Solution, size: Array
+) -> Damping:
+    """Less damping after a full step, the more so the easier it was; more after any other."""
+    full = (size == 1) & ~solution.indefinite
+    easy = full & (solution.effort <= 2 * _RELIEF)
+    lowered = used.regularization * jnp.clip(solution.effort, _RELIEF, 1)
+
+    direction = solution.y - iterate.point.x
+    length_squared = dot(direction, iterate.diagonal * direction)
+    model_curvature = ratio(_predicted_gain(problem, iterate, solution), length_squared)
+    # This much more curvature would have cut the step about as the search did.
+    missing = model_curvature * (1 / jnp.maximum(size, _LEAST_TELLING_SIZE) - 1) / 2
+    growth = jnp.where(size > 0, _GROWTH_IF_SHORTENED, _GROWTH_IF_REFUSED)
+    raised = jnp.fmax(growth * used.regularization, missing)
+
+    return Damping(
+        regularization=jnp.where(full, lowered, raised),
+        majorant_weight=jnp.where(full, _MAJORANT_DECAY * used.majorant_weight, 1),
+        easy_residual=jnp.where(easy, used.easy_residual, 0),
+    )
+
+
+def _relative_residual(iterate: Iterate) -> Array:
+    """A number in [0, 1] that falls to zero at a solution, whatever the units."""
+    residual = iterate.stationarity.scaled_residual
+    return ratio(residual, residual + iterate.stationarity.problem_scale, otherwise=1)
+
+
+def _predicted_gain(problem: Problem, iterate: Iterate, solution: Solution) -> Array:
+    """The fall of g plus the linearised f, from x to `solution.y`."""
+    point = iterate.point
+    penalty_rise = problem.penalty.finite_value(solution.y) - point.penalty_value
+    return jnp.maximum(-dot(point.gradient, solution.y - point.x) - penalty_rise, 0)
