@@ -7,13 +7,12 @@ from jaxprox.linalg.vectors import epsilon
 from jaxprox.loop import display, history
 from jaxprox.loop.assessment import Assessment, assess
 from jaxprox.loop.conclusion import as_the_user_holds_it, conclude
-from jaxprox.objective.centring import to_solver, to_user
-from jaxprox.loop.progress import confirm_bounded, start_progress
+from jaxprox.loop.progress import start_progress
 from jaxprox.loop.settings import Settings
 from jaxprox.loop.state import LoopState, Setup, first_state
 from jaxprox.methods.base import Iterate, Method, Step
+from jaxprox.objective.centring import to_solver, to_user
 from jaxprox.objective.problem import Problem
-from jaxprox.objective.stopping import paper_residual
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Status
 from jaxprox.tracing.control import count, select, when, while_loop

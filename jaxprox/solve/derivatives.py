@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox.linalg import face
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, norm
+from jaxprox.objective.centring import centre_problem, to_solver, to_user, user_gradient
 from jaxprox.objective.metric import (
     DENSE_HESSIAN_SIZE,
     Metric,
@@ -24,7 +25,6 @@ from jaxprox.objective.metric import (
     prox_step,
     start_metric,
 )
-from jaxprox.objective.centring import centre_problem, to_solver, to_user, user_gradient
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, fori_loop
 

@@ -5,8 +5,8 @@ from typing import Any
 from jax import Array
 
 from jaxprox.loop import outer
-from jaxprox.loop.state import LoopState
 from jaxprox.loop.settings import Settings
+from jaxprox.loop.state import LoopState
 from jaxprox.methods.base import Method
 from jaxprox.result import Stats
 from jaxprox.solve.entry import Task, compiled, read_task
