@@ -114,7 +114,7 @@ def cross_validate_quietly(
 
 @compiled
 def _validate(task: Task, lams: Array, train: Array, test: Array) -> CrossValidation:
-    f, x = task.problem.f, task.x
+    f, x = task.problem.datafit, task.x
     weights = jnp.ones(f.A.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
 
     def fit(masks: tuple[Array, Array]) -> tuple[Path, Array]:
