@@ -90,6 +90,8 @@ def path(
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
     """Draw the held-out loss against lam, with a band of one standard error over the folds."""
     lams, mean, losses = _lams(result.path), np.asarray(result.mean_loss), np.asarray(result.losses)
+    # A fold that could not be fitted is not in the mean either.
+    losses = losses[np.isfinite(losses[:, np.isfinite(mean)]).all(axis=1)]
     error = losses.std(axis=0) / np.sqrt(max(len(losses) - 1, 1))
     ax = _axes(ax)
     (line,) = ax.plot(lams, mean, marker=".")

@@ -1,7 +1,7 @@
 """Choosing a penalty's strength by cross-validation."""
 
-import numbers
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,12 +12,13 @@ from jax import Array
 from jaxprox.losses import Elementwise, Multinomial
 from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
-from jaxprox.result import Result, Status, warn_on_failure
+from jaxprox.result import ConvergenceWarning, Result, Status
+from jaxprox.selection.folds import Folds, read_folds
 from jaxprox.selection.paths import Path, read_grid, sweep
 from jaxprox.solve.entry import Task, compiled, default_start, read_task
 from jaxprox.solve.options import Options
-from jaxprox.tracing.arrays import Numbers, as_real, is_traced
-from jaxprox.tracing.closures import private
+from jaxprox.tracing.arrays import Numbers, is_traced, namespace
+from jaxprox.tracing.control import scan
 from jaxprox.tracing.pytree import Pytree
 
 
@@ -31,7 +32,7 @@ class CrossValidation(Pytree):
     losses: Array
     """Held-out loss for each unit of weight, of shape (folds, lams); NaN where a solve failed."""
     mean_loss: Array
-    """`losses` averaged over folds, each counting by the weight it holds out."""
+    """`losses` averaged over the folds that could be fitted, each by the weight it holds out."""
     status: Array
     """The `Status` of each fold's solves, like `losses`."""
     path: Path
@@ -67,12 +68,15 @@ def cross_validate(
     Args:
         folds: One of: a number of random folds; an integer fold id for each sample, negative for
             one never held out; a boolean array (folds, samples), true where a sample is held out;
-            `(train, test)` tuples of indices, as scikit-learn's splitters give.
+            `(train, test)` tuples of indices, as scikit-learn's splitters give. A sample that
+            is listed twice, as in a bootstrap, counts twice.
         seed: The seed of the random folds.
 
     Returns:
-        A `CrossValidation`. A lam at which any fold fails is never chosen, and outside a trace
-        any failure gives a `ConvergenceWarning`.
+        A `CrossValidation`. A fold that cannot be fitted, say with one class or no weight, is left
+        out, and a lam at which any other fold fails is never chosen. (If that leaves no lam, the
+        folds used are those of the first lam at which the most were fitted.) Outside a trace, any
+        of this gives a `ConvergenceWarning`.
 
     Example:
         >>> import jaxprox as jp
@@ -85,10 +89,8 @@ def cross_validate(
     found = cross_validate_quietly(
         f, g, lams, x0, folds=folds, seed=seed, num=num, ratio=ratio, **options
     )
-    if not is_traced(found.status):
-        solves = found.path._replace(status=np.vstack([found.status, found.path.status]))
-        unchosen = not is_traced(found.lam) and np.isnan(found.lam)
-        warn_on_failure(solves, "No lam has a finite held-out loss." if unchosen else None)
+    if not is_traced(found.status) and (message := describe_failures(found)):
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return found
 
 
@@ -107,40 +109,87 @@ def cross_validate_quietly(
     """`cross_validate` without its warning."""
     if not isinstance(f, Datafit):
         raise TypeError(f"cross_validate needs a Datafit, not {type(f).__name__}")
-    masks = _read_folds(folds, f.A.shape[0], seed)
-    task = read_task(f, g, default_start(f, x0), (), Options(**options), (lams, ratio, masks))
-    return _validate(*read_grid(task, lams, num, ratio), *map(private, masks))
+    counts = read_folds(folds, f.A.shape[0], seed)
+    task = read_task(f, g, default_start(f, x0), (), Options(**options), (lams, ratio, counts))
+    return _validate(*read_grid(task, lams, num, ratio), counts)
+
+
+def describe_failures(found: CrossValidation) -> str:
+    """What failed and how that bears on the choice of lam; empty if nothing did."""
+    # Under `grad` the statuses are known but the losses are not.
+    scored = np.asarray(found.status) == Status.CONVERGED
+    if not is_traced(found.losses):
+        scored &= np.isfinite(np.asarray(found.losses))
+    solves = found.path._replace(status=np.vstack([found.status, found.path.status]))
+    failed_solves = [] if np.all(solves.success) else [solves.message]
+    return "\n".join([*_limits_on_choice(scored), *failed_solves])
+
+
+def _limits_on_choice(scored: np.ndarray) -> Iterator[str]:
+    (folds, lams), used = scored.shape, _folds_to_use(scored)
+    if not used.any():
+        yield "No lam has a finite held-out loss."
+        return
+    if left_out := np.flatnonzero(~used).tolist():
+        yield (
+            f"{len(left_out)} of {folds} folds could not be fitted or scored (at positions "
+            f"{left_out}), so the choice rests on the others."
+        )
+    if passed_over := np.sum(~scored[used].all(axis=0)):
+        yield (
+            f"{passed_over} of {lams} strengths failed in some fold and could not be chosen, so "
+            "the choice may not be the best."
+        )
 
 
 @compiled
-def _validate(task: Task, lams: Array, train: Array, test: Array) -> CrossValidation:
+def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
     f, x = task.problem.datafit, task.x
     weights = jnp.ones(f.A.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
 
-    def fit(masks: tuple[Array, Array]) -> tuple[Path, Array]:
-        seen, unseen = (jnp.where(mask, weights, 0) for mask in masks)
+    def fit(fold: Folds) -> tuple[Path, Array, Array]:
+        seen, unseen = (jnp.where(count > 0, weights, 0) * count.astype(x.dtype) for count in fold)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
         raised = _reweighted(f, seen * (weights.sum() / seen.sum()))
         fits = sweep(task.changed(f=raised), lams)
-        totals = jax.lax.map(lambda x: _held_out_loss(f, seen, unseen, x), fits.x)
-        return fits, jnp.where(fits.success, totals, jnp.nan)
+        totals = _map(lambda x: _held_out_loss(f, seen, unseen, x), fits.x)
+        return fits, jnp.where(fits.success, totals, jnp.nan), unseen.sum(keepdims=True)
 
     # The refit is one more fold, so the solver is compiled once.
-    everything = jnp.ones_like(train[:1])
-    fits, totals = jax.lax.map(
-        fit, (jnp.vstack([train, everything]), jnp.vstack([test, ~everything]))
+    refit = (0, 1), (0, 0)
+    fits, totals, held_out = _map(
+        fit, Folds(jnp.pad(folds.train, refit, constant_values=1), jnp.pad(folds.test, refit))
     )
-    full, totals, status = _entry(fits, -1), totals[:-1], fits.status[:-1]
+    full, (totals, held_out, status) = (
+        _entry(fits, -1),
+        _entry((totals, held_out, fits.status), slice(-1)),
+    )
 
-    held_out = jnp.sum(weights[None] * test.astype(x.dtype), axis=1, keepdims=True)
-    mean_loss = totals.sum(axis=0) / held_out.sum()
+    losses = totals / held_out
+    used = _folds_to_use(jnp.isfinite(losses))[:, None]
+    mean_loss = jnp.where(used, totals, 0).sum(axis=0) / jnp.where(used, held_out, 0).sum()
+    lam, result = _choose(full, mean_loss, status)
+    return CrossValidation(lam, result, losses, mean_loss, status, full)
+
+
+def _folds_to_use(scored: Numbers) -> Numbers:
+    """The folds with a score at the first lam that has the most. Lams compare on these alone."""
+    return scored[:, namespace(scored).argmax(scored.sum(axis=0))]
+
+
+def _choose(full: Path, mean_loss: Array, status: Array) -> tuple[Array, Result]:
+    """The best lam and the fit there; without one, NaN and a fit that reports the failure."""
     best = jnp.argmin(jnp.where(jnp.isnan(mean_loss), jnp.inf, mean_loss))
     chosen = jnp.isfinite(mean_loss[best])
     fields = vars(_entry(full, best)).copy()
     lam = jnp.where(chosen, fields.pop("lams"), jnp.nan)
     failure = jnp.where(status.any(), status.max(), int(Status.NONFINITE))
     fields["status"] = jnp.where(chosen, fields["status"], failure)
-    return CrossValidation(lam, Result(**fields), totals / held_out, mean_loss, status, full)
+    return lam, Result(**fields)
+
+
+def _map(function: Callable, inputs: Any) -> Any:
+    return scan(lambda _, item: (None, function(item)), None, inputs)[1]
 
 
 def _entry(tree: Any, index: Any) -> Any:
@@ -156,39 +205,3 @@ def _held_out_loss(f: Datafit, seen: Array, unseen: Array, x: Array) -> Array:
         return _reweighted(f, unseen)(x)
     # Risk sets of the held-out samples alone would be too small to say much, or even empty.
     return _reweighted(f, seen + unseen)(x) - _reweighted(f, seen)(x)
-
-
-def _read_folds(folds: Any, samples: int, seed: int) -> tuple[Any, Any]:
-    """Masks of the samples to train on and to hold out, each of shape (folds, samples)."""
-    folds = list(folds) if isinstance(folds, Iterator) else folds
-    if isinstance(folds, list | tuple) and folds and all(isinstance(f, tuple) for f in folds):
-        train, test = np.zeros((2, len(folds), samples), bool)
-        for fold, (seen, unseen) in enumerate(folds):
-            train[fold, seen], test[fold, unseen] = True, True
-    else:
-        test = _held_out_masks(folds, samples, seed)
-        train = ~test
-    if not is_traced((train, test)) and not (np.any(train, 1).all() and np.any(test, 1).all()):
-        raise ValueError("each fold needs samples to train on and samples to hold out")
-    return train, test
-
-
-def _held_out_masks(folds: Any, samples: int, seed: int) -> Any:
-    if isinstance(folds, numbers.Integral):
-        if not 2 <= int(folds) <= samples:
-            raise ValueError(f"folds must be from 2 to the {samples} samples, not {folds}")
-        folds = np.random.default_rng(seed).permutation(samples) % int(folds)
-    folds = as_real(folds, "folds")
-    if folds.dtype == bool and folds.ndim == 2 and folds.shape[1] == samples and len(folds):
-        return folds
-    if not jnp.issubdtype(folds.dtype, jnp.integer) or folds.shape != (samples,):
-        raise ValueError(
-            f"folds must be a count, integer ids of shape ({samples},), boolean masks of shape "
-            f"(folds, {samples}) or (train, test) tuples, not {folds.dtype} of shape {folds.shape}"
-        )
-    if is_traced(folds):
-        raise TypeError("traced fold ids hide the number of folds; pass boolean masks")
-    ids = np.asarray(folds)
-    if ids.max() < 0:
-        raise ValueError("every fold id is negative, so nothing is held out")
-    return ids == np.unique(ids[ids >= 0])[:, None]
