@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from jaxprox import losses
+from jaxprox.losses import Logistic, Loss, Multinomial
 from jaxprox.sklearn.base import X_FORMAT, PenalizedModel
 
 
@@ -62,7 +62,7 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         scores = self._linear_predictor(X)
         return np.pad(scores, ((0, 0), (1, 0))) if scores.shape[1] == 1 else scores
 
-    def _loss(self, y: np.ndarray, weights: np.ndarray) -> losses.Loss:
+    def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
         if len(self.classes_) == 2:
-            return losses.Logistic(y, weights=weights)
-        return losses.Multinomial(y, len(self.classes_), weights=weights)
+            return Logistic(y, weights=weights)
+        return Multinomial(y, len(self.classes_), weights=weights)

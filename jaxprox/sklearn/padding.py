@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+# Few enough sizes that a session meets each again, and small enough that padding costs little.
 _ROWS = (512, 2048)
 _COLUMNS = (32, 64, 128, 256)
 # A Newton step costs the cube of this, so beyond it padding would be felt.

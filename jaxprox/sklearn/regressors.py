@@ -6,10 +6,12 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from jaxprox import losses
+from jaxprox.losses import Gamma, Huber, Loss, Poisson, Squared, StudentT
 from jaxprox.sklearn.base import X_FORMAT, PenalizedModel
 
 _LOG_LINK = ("poisson", "gamma")
+# Just under a half, so that the weights' rounding does not decide a tie.
+_MEDIAN_LEVEL = 0.5 - 1e-9
 
 
 class _Regressor(RegressorMixin, PenalizedModel):
@@ -25,9 +27,8 @@ class _Regressor(RegressorMixin, PenalizedModel):
         return self._linear_predictor(X)
 
     def _first_intercept(self, y: np.ndarray, weights: np.ndarray) -> float:
-        # Outliers could drag a mean into another basin of a nonconvex loss. The level is just
-        # under a half so that the weights' rounding does not decide a tie.
-        return float(np.quantile(y, 0.5 - 1e-9, weights=weights, method="inverted_cdf"))
+        # Outliers could drag a mean into another basin of a nonconvex loss.
+        return float(np.quantile(y, _MEDIAN_LEVEL, weights=weights, method="inverted_cdf"))
 
 
 class StudentTRegressor(_Regressor):
@@ -66,8 +67,8 @@ class StudentTRegressor(_Regressor):
         )
         self.nu = nu
 
-    def _loss(self, y: np.ndarray, weights: np.ndarray) -> losses.Loss:
-        return losses.StudentT(y, self.nu, weights=weights)
+    def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
+        return StudentT(y, self.nu, weights=weights)
 
 
 class GLMRegressor(_Regressor):
@@ -118,16 +119,16 @@ class GLMRegressor(_Regressor):
         linear = self._linear_predictor(X)
         return np.exp(linear) if self.loss in _LOG_LINK else linear
 
-    def _loss(self, y: np.ndarray, weights: np.ndarray) -> losses.Loss:
+    def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
         match self.loss:
             case "squared":
-                return losses.Squared(y, weights=weights)
+                return Squared(y, weights=weights)
             case "poisson":
-                return losses.Poisson(y, weights=weights)
+                return Poisson(y, weights=weights)
             case "gamma":
-                return losses.Gamma(y, weights=weights)
+                return Gamma(y, weights=weights)
             case "huber":
-                return losses.Huber(y, self.delta, weights=weights)
+                return Huber(y, self.delta, weights=weights)
         raise ValueError(
             f"loss must be 'squared', 'poisson', 'gamma' or 'huber', not {self.loss!r}"
         )

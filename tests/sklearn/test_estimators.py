@@ -1,6 +1,7 @@
 """The estimators against scikit-learn's checks and its own models."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jaxprox.sklearn import GLMRegressor, LogisticClassifier, StudentTRegressor
+from jaxprox.sklearn.centring import centre_columns
 from jaxprox.sklearn.padding import design_matrix
 
 must_converge = pytest.mark.filterwarnings("error::jaxprox.ConvergenceWarning")
@@ -123,6 +125,60 @@ def test_grid_search_over_a_pipeline_compiles_nothing_new(caplog):
         search = GridSearchCV(pipeline, {"logisticclassifier__alpha": [10, 0.01]}).fit(X, labels)
     assert search.best_params_ == {"logisticclassifier__alpha": 0.01}
     assert "Compiling" not in caplog.text
+
+
+SHIFT = np.array([1.8e9, -1e6, 0, 0, 1e12, 0])
+# Multiples of 1/1024, to which float64 adds the shifts exactly.
+COARSE = np.round(1024 * X) / 1024
+
+
+@must_converge
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (GLMRegressor(), Y),
+        (GLMRegressor("cv"), NOISY),
+        (GLMRegressor(loss="poisson"), np.exp(Y)),
+        (GLMRegressor(loss="gamma"), np.exp(Y)),
+        (GLMRegressor(loss="huber"), Y),
+        (StudentTRegressor(), Y),
+        (LogisticClassifier(), NOISY > 1),
+        (LogisticClassifier(), np.digitize(NOISY, [0, 2])),
+    ],
+)
+def test_a_shifted_column_changes_the_intercept_alone(model, y, store):
+    weights = WEIGHTS * (np.arange(120) % 10 > 0)
+    model.fit(COARSE, y, weights)
+    coef, intercept = model.coef_, model.intercept_ - model.coef_ @ SHIFT
+    model.fit(store((COARSE + SHIFT) * (weights > 0)[:, None]), y, weights)
+    assert_allclose(model.coef_, coef, atol=1e-7)
+    if coef.ndim == 2 and len(coef) > 1:
+        intercept -= intercept.mean()
+    assert_allclose(model.intercept_, intercept, rtol=1e-6)
+
+
+@must_converge
+def test_a_timestamp_in_a_large_sparse_matrix():
+    own = np.random.default_rng(2)
+    A = sparse.random(2100, 40, density=0.1, format="csc", random_state=0).toarray()
+    A[:, 0], A[:, 1] = own.integers(-3, 4, 2100), 0
+    y = A[:, :4].sum(axis=1) + own.normal(size=2100)
+    shifted = sparse.coo_matrix(A + np.r_[1.8e9, 1e6 / 3, np.zeros(38)])
+    assert centre_columns(shifted, np.full(2100, 1 / 2100))[0].nnz <= shifted.nnz
+    ours, peer = GLMRegressor(0.005).fit(shifted, y), peers.Lasso(0.005, tol=1e-13).fit(A, y)
+    assert_allclose(ours.coef_, peer.coef_, atol=1e-7)
+    assert_allclose(ours.predict(shifted), peer.predict(A), atol=1e-5)
+
+
+def test_the_state_of_warnings_is_left_alone_during_a_fit():
+    class Watched(GLMRegressor):
+        def _loss(self, y, weights):
+            assert warnings.filters is filters
+            return super()._loss(y, weights)
+
+    filters = warnings.filters
+    Watched().fit(X, Y)
 
 
 def test_a_failure_warns():

@@ -1,0 +1,86 @@
+"""Folds that repeat samples, and folds that cannot be fitted."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import KFold
+
+import jaxprox as jp
+from jaxprox.selection.cross_validation import describe_failures
+from jaxprox.selection.folds import read_folds
+from jaxprox.sklearn import GLMRegressor, LogisticClassifier
+
+pytestmark = pytest.mark.filterwarnings("error::jaxprox.ConvergenceWarning")
+
+M = 40
+LASSO = jp.penalties.FreeIntercept(jp.penalties.L1(1.0))
+LAMS = np.geomspace(50, 0.1, 8)
+rng = np.random.default_rng(0)
+X = rng.normal(size=(M, 6))
+Y = X[:, :2] @ [2.0, -1.0] + 5 + rng.normal(size=M)
+FOLDS = list(KFold(4).split(X))
+RARE = np.arange(M) < 6
+
+
+def validate(folds, weights=1.0):
+    f = jp.Datafit(
+        jp.losses.Squared(Y, weights=np.ones(M) * weights), jp.operators.WithIntercept(X)
+    )
+    return jp.cross_validate(f, LASSO, LAMS, folds=folds)
+
+
+def test_a_bootstrap_counts_each_repeat():
+    folds = [(rng.integers(-M, M, M), rng.integers(-M, M, 15)) for _ in range(4)]
+    cv, peer = validate(folds), LassoCV(alphas=LAMS / M, cv=folds, tol=1e-13).fit(X, Y)
+    assert_allclose(cv.losses, peer.mse_path_.T / 2, rtol=1e-6)
+    assert_allclose(cv.lam, M * peer.alpha_)
+    assert_allclose(cv.result.x, [*peer.coef_, peer.intercept_], atol=1e-6)
+
+
+def test_indices_masks_and_ids_are_read_exactly():
+    folds = read_folds([([0, 2, -1], np.array([False, True, False])), ((1, 1), slice(2, 3))], 3, 0)
+    assert_array_equal(folds, [[[1, 0, 2], [0, 2, 0]], [[0, 1, 0], [0, 0, 1]]])
+    assert_array_equal(read_folds([2**40, 2**41, -1], 3, 0).test, [[1, 0, 0], [0, 1, 0]])
+
+
+def test_folds_without_weight_are_left_out():
+    weights = 1.0 * (np.arange(M) >= 10)
+    # The first has no weight to hold out, and the second none to train on.
+    folds = [FOLDS[0], FOLDS[0][::-1], *FOLDS[2:]]
+    with pytest.warns(jp.ConvergenceWarning, match=r"2 of 4 folds.*\[0, 1\]") as caught:
+        cv = validate(folds, weights)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    peer = LassoCV(alphas=LAMS / 30, cv=FOLDS[2:], tol=1e-13).fit(X, Y, weights)
+    assert_allclose(cv.mean_loss, peer.mse_path_.mean(axis=1) / 2, rtol=1e-6)
+    assert_allclose(cv.lam, 30 * peer.alpha_)
+    assert cv.result.success
+
+
+def test_a_fold_that_fails_at_some_lams_is_reported():
+    cv = validate(FOLDS)
+    assert not describe_failures(cv)
+    partly = cv._replace(losses=cv.losses.at[1, 5:].set(np.nan))
+    assert describe_failures(partly).startswith("3 of 8 strengths")
+    disjoint = cv._replace(losses=partly.losses.at[2, :5].set(np.nan))
+    assert "1 of 4 folds could not be fitted or scored (at positions [2])" in describe_failures(
+        disjoint
+    )
+
+
+def test_estimators_choose_from_the_folds_that_can_be_fitted():
+    data = X + 2 * RARE[:, None], RARE.astype(int)
+    model = LogisticClassifier("cv", alphas=[0.3, 0.1, 0.03, 0.01])
+    model.set_params(cv=FOLDS[1:] + FOLDS[1:2]).fit(*data)
+    losses = model.cv_losses_[:3]
+    with pytest.warns(jp.ConvergenceWarning, match="1 of 4 folds"):
+        model.set_params(cv=FOLDS).fit(*data)
+    assert_allclose(model.cv_losses_[1:], losses)
+    assert model.alpha_ == model.alphas_[losses.mean(axis=0).argmin()] and model.coef_.any()
+    with pytest.raises(ValueError, match="no fold could be fitted"):
+        model.set_params(cv=4 * FOLDS[:1]).fit(*data)
+
+
+def test_estimators_refuse_a_grid_without_a_top():
+    with pytest.raises(ValueError, match="intercept alone could not be fitted"):
+        GLMRegressor("cv", loss="poisson").fit(X, np.zeros(M))
