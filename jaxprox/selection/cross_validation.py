@@ -14,6 +14,7 @@ from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
 from jaxprox.result import ConvergenceWarning, Result, Status
 from jaxprox.selection.folds import Folds, read_folds
+from jaxprox.selection.missing_outcomes import lacks_an_outcome
 from jaxprox.selection.paths import Path, read_grid, sweep
 from jaxprox.solve.entry import Task, compiled, default_start, read_task
 from jaxprox.solve.options import Options
@@ -73,7 +74,7 @@ def cross_validate(
         seed: The seed of the random folds.
 
     Returns:
-        A `CrossValidation`. A fold that cannot be fitted, say with one class or no weight, is left
+        A `CrossValidation`. A fold that cannot be fitted, for want of a class, say, is left
         out, and a lam at which any other fold fails is never chosen. (If that leaves no lam, the
         folds used are those of the first lam at which the most were fitted.) Outside a trace, any
         of this gives a `ConvergenceWarning`.
@@ -152,6 +153,8 @@ def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
         raised = _reweighted(f, seen * (weights.sum() / seen.sum()))
         fits = sweep(task.changed(f=raised), lams)
+        hopeless = fits.success & lacks_an_outcome(task.problem, x, weights, seen)
+        fits = fits._replace(status=jnp.where(hopeless, int(Status.UNBOUNDED), fits.status))
         totals = _map(lambda x: _held_out_loss(f, seen, unseen, x), fits.x)
         return fits, jnp.where(fits.success, totals, jnp.nan), unseen.sum(keepdims=True)
 
@@ -160,10 +163,8 @@ def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
     fits, totals, held_out = _map(
         fit, Folds(jnp.pad(folds.train, refit, constant_values=1), jnp.pad(folds.test, refit))
     )
-    full, (totals, held_out, status) = (
-        _entry(fits, -1),
-        _entry((totals, held_out, fits.status), slice(-1)),
-    )
+    full, status = _entry(fits, -1), fits.status[:-1]
+    totals, held_out = totals[:-1], held_out[:-1]
 
     losses = totals / held_out
     used = _folds_to_use(jnp.isfinite(losses))[:, None]

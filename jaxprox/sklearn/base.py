@@ -85,9 +85,9 @@ class PenalizedModel(BaseEstimator):
         with _float64():
             f = Datafit(self._loss(np.pad(y, extra, "edge"), np.pad(weights, extra)), A)
             x0, penalized = np.zeros(f.x_shape), np.ones(f.x_shape)
-            penalized[features] = 0
+            penalized[-1] = 0
             if self.fit_intercept:
-                x0[features] = self._first_intercept(y, weights)
+                x0[-1] = self._first_intercept(y, weights)
             if isinstance(self.alpha, str):
                 folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y)
                 alphas = self._grid(f, penalized, x0, wide=features >= len(y))
@@ -98,7 +98,7 @@ class PenalizedModel(BaseEstimator):
             x, self.n_iter_ = np.array(result.x), max(int(result.stats.steps), 1)
         if failure:
             warnings.warn(self._in_own_words(failure), _ConvergenceWarning, stacklevel=3)
-        return x[:features], x[features] - centre @ x[:features]
+        return x[:features], x[-1] - centre @ x[:features]
 
     def _design(self, X: Any, weights: np.ndarray, outputs: int) -> tuple[Any, np.ndarray]:
         """The matrix to solve with, and what was subtracted from each column of X."""

@@ -24,7 +24,7 @@ def padded_shape(rows: int, columns: int, outputs: int) -> tuple[int, int] | Non
 
 
 def design_matrix(X: Any, intercept: bool, outputs: int) -> Any:
-    """X, then the intercept's column, then any padding. Only a small sparse X becomes dense."""
+    """X, then any padding, then the intercept's column. Only a small sparse X becomes dense."""
     rows, features = X.shape
     # A column of zeros stands in for a missing intercept, so that both cases share a program.
     last = np.full((rows, 1), float(intercept))
@@ -32,5 +32,6 @@ def design_matrix(X: Any, intercept: bool, outputs: int) -> Any:
     if shape is None:
         return sparse.hstack([X, last], "csr") if sparse.issparse(X) else np.hstack([X, last])
     matrix = np.zeros(shape)
-    matrix[:rows, : features + 1] = np.hstack([X.toarray() if sparse.issparse(X) else X, last])
+    matrix[:rows, :features] = X.toarray() if sparse.issparse(X) else X
+    matrix[:rows, -1:] = last
     return matrix

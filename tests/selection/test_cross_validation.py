@@ -1,5 +1,6 @@
 """Folds that repeat samples, and folds that cannot be fitted."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,7 +10,9 @@ from sklearn.model_selection import KFold
 import jaxprox as jp
 from jaxprox.selection.cross_validation import describe_failures
 from jaxprox.selection.folds import read_folds
+from jaxprox.selection.missing_outcomes import lacks_an_outcome
 from jaxprox.sklearn import GLMRegressor, LogisticClassifier
+from jaxprox.solve.entry import read_task
 
 pytestmark = pytest.mark.filterwarnings("error::jaxprox.ConvergenceWarning")
 
@@ -70,7 +73,8 @@ def test_a_fold_that_fails_at_some_lams_is_reported():
 
 def test_estimators_choose_from_the_folds_that_can_be_fitted():
     data = X + 2 * RARE[:, None], RARE.astype(int)
-    model = LogisticClassifier("cv", alphas=[0.3, 0.1, 0.03, 0.01])
+    # The fold of one class meets so loose a tolerance as its intercept runs away.
+    model = LogisticClassifier("cv", alphas=[0.3, 0.1, 0.03, 0.01], tol=1e-3)
     model.set_params(cv=FOLDS[1:] + FOLDS[1:2]).fit(*data)
     losses = model.cv_losses_[:3]
     with pytest.warns(jp.ConvergenceWarning, match="1 of 4 folds"):
@@ -79,6 +83,26 @@ def test_estimators_choose_from_the_folds_that_can_be_fitted():
     assert model.alpha_ == model.alphas_[losses.mean(axis=0).argmin()] and model.coef_.any()
     with pytest.raises(ValueError, match="no fold could be fitted"):
         model.set_params(cv=4 * FOLDS[:1]).fit(*data)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        jp.losses.Logistic(~RARE),
+        jp.losses.Poisson(3 * RARE),
+        jp.losses.Multinomial(np.where(RARE, 2, Y > 5)),
+        jp.losses.Multinomial(np.eye(3)[np.where(RARE, 2, Y > 5)]),
+    ],
+)
+def test_a_missing_outcome_matters_only_with_a_free_intercept(loss):
+    def lacks(A, g, seen):
+        f = jp.Datafit(loss, A)
+        task = read_task(f, g, np.zeros(f.x_shape))
+        return jax.jit(lacks_an_outcome)(task.problem, task.x, np.ones(M), 1.0 * seen)
+
+    A = jp.operators.WithIntercept(X)
+    assert lacks(A, LASSO, ~RARE) and not lacks(A, LASSO, np.arange(M) > 0)
+    assert not lacks(A, jp.penalties.L1(1.0), ~RARE) and not lacks(X, LASSO, ~RARE)
 
 
 def test_estimators_refuse_a_grid_without_a_top():

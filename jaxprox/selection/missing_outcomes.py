@@ -1,0 +1,46 @@
+"""Recognising a fold that lacks a class, or any count above zero.
+
+A free intercept then has no best value. The solver may still meet its tolerance on the way to
+infinity, and the held-out loss would measure how far it went, not how good lam is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.losses import Logistic, Loss, Multinomial, Poisson
+from jaxprox.objective.problem import Problem
+
+# Beyond any bound on a logarithm, and its square is still within float32's range.
+_FAR_INTERCEPT = 1e12
+
+
+def lacks_an_outcome(problem: Problem, x: Array, weights: Array, seen: Array) -> Array:
+    """Whether the intercept is free, and an outcome with some of `weights` has none of `seen`."""
+    problem, x = jax.lax.stop_gradient((problem, x))
+    if (outcomes := _outcomes(problem.loss)) is None:
+        return jnp.array(False)
+    in_all, in_fold = (jnp.any(outcomes & (w > 0)[:, None], axis=0) for w in (weights, seen))
+    return jnp.any(in_all & ~in_fold) & _ends_in_free_intercept(problem, x, seen)
+
+
+def _outcomes(loss: Loss) -> Array | None:
+    """For each sample, which of the outcomes that a fit needs it shows."""
+    match loss:
+        case Logistic():
+            return jnp.stack([loss.y > 0, loss.y < 1], axis=1)
+        case Poisson():
+            return loss.y[:, None] > 0
+        case Multinomial() if loss.y.ndim == 1:
+            return loss.y.astype(int)[:, None] == jnp.arange(loss.classes)[None]
+        case Multinomial():
+            return loss.y > 0
+    return None
+
+
+def _ends_in_free_intercept(problem: Problem, x: Array, seen: Array) -> Array:
+    """Whether the last row of x moves all predictions one way, at no cost in g."""
+    column = problem.A.matvec(jnp.zeros(len(x), x.dtype).at[-1].set(1))
+    feasible = problem.penalty.prox(jnp.zeros_like(x), jnp.ones((), x.dtype))
+    far = [problem.g(feasible.at[-1].set(side * _FAR_INTERCEPT)) for side in (-1, 1)]
+    return jnp.all((column > 0) | (seen == 0)) & jnp.all(jnp.stack(far) == problem.g(feasible))
