@@ -1,25 +1,35 @@
 """Proximal Newton as an Optax optimiser."""
 
-import inspect
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
 from jaxprox.result import Status
-from jaxprox.solve import stepping
-from jaxprox.tracing.arrays import is_traced
+from jaxprox.solve import memory
+from jaxprox.solve.entry import Task, compiled, read_task
+from jaxprox.solve.options import Options
+from jaxprox.tracing import varying
+from jaxprox.tracing.closures import private
+from jaxprox.tracing.control import count, select
 
 __all__ = ["ProxNewtonState", "prox_newton"]
 
 
 class ProxNewtonState(NamedTuple):
-    """What is known at the updated parameters. Before any update, the numbers are infinite."""
+    """What the last update found. Before any update, the numbers are infinite.
+
+    `status` is about the `params` passed to it. As in `optax.lbfgs`, the numbers are those at
+    `params + updates`, whatever later transformations make of the updates; the optimiser never
+    reads them. With `Status.CONVERGED` the updates are zero, so the two points are one.
+    """
 
     count: Array  # type: ignore[assignment]
     """The number of updates."""
@@ -32,7 +42,7 @@ class ProxNewtonState(NamedTuple):
     """The 2-norm of `x - prox_g(x - grad)`. Unlike `grad`, it vanishes at a solution."""
     status: Array
     """`Status.RUNNING` while more updates would help."""
-    memory: tuple[Array, ...]
+    memory: memory.Stored
     """The solver's own state, flat so that `optax.tree.get` finds no names in it."""
 
 
@@ -64,17 +74,15 @@ def prox_newton(
         [2.]
     """
 
-    def outline(params: Any) -> stepping.State:
-        """The shapes of the solver's state, which are the same for every plain function."""
-        return jax.eval_shape(lambda x: stepping.init(_zero, g, x, method=method, tol=tol), params)
+    options = Options(method, tol)
 
     def init(params: Any) -> ProxNewtonState:
-        shapes = outline(params)
-        memory = tuple(jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes))
-        inf = jnp.full((), jnp.inf, shapes.fun.dtype)
-        status = jnp.asarray(int(Status.RUNNING), shapes.status.dtype)
-        grad = jax.tree.map(jnp.zeros_like, params)
-        return ProxNewtonState(jnp.zeros((), jnp.int32), inf, grad, inf, inf, status, memory)
+        # The solver's memory has the same shapes for every plain function.
+        task = read_task(lambda _: 0.0, g, params, options=options)
+        inf = jax.device_put(np.full((), np.inf, task.x.dtype))
+        grad, stored = jax.tree.map(jnp.zeros_like, params), _blank_memory(task)
+        state = ProxNewtonState(count(), inf, grad, inf, inf, count(Status.RUNNING), stored)
+        return varying.like(task.x, state)
 
     def update(
         updates: Any,
@@ -88,49 +96,81 @@ def prox_newton(
     ) -> tuple[Any, ProxNewtonState]:
         if params is None:
             raise ValueError("prox_newton needs the parameters: update(grad, state, params, ...)")
-        f, args = _positional(value_fn, extra_args)
+        params = jax.tree.map(private, params)
+        # A `Datafit` goes in as an argument, so that its data take the dtype of the solve.
+        datafit = value_fn if isinstance(value_fn, Datafit) else None
 
-        # Only now is the function known, so the first update is where the solver starts.
-        def start() -> stepping.State:
-            return stepping.init(f, g, params, args=args, method=method, tol=tol)
+        def f(params: Any, datafit: Datafit | None, keywords: dict[str, Any]) -> Array:
+            with _guarding_masked(params) as visible:
+                return (datafit or value_fn)(visible, **keywords)
 
-        def resume() -> stepping.State:
-            return jax.tree.unflatten(jax.tree.structure(outline(params)), state.memory)
-
-        if is_traced(state.count):
-            solver = jax.lax.cond(state.count == 0, start, resume)
-        else:  # Outside a trace, `cond` would compile its branches on every call.
-            solver = start() if state.count == 0 else resume()
-        solver = stepping.step(f, g, solver, args=args, x=params)
-
-        updates = jax.tree.map(lambda new, old: new.astype(old.dtype) - old, solver.x, params)
-        value, grad = jax.value_and_grad(f)(optax.apply_updates(params, updates), *args)
-        return updates, ProxNewtonState(
-            optax.safe_increment(state.count),
-            jnp.asarray(value, solver.fun.dtype),
-            grad,
-            solver.fun,
-            solver.residual,
-            solver.status,
-            tuple(jnp.asarray(leaf, leaf.dtype) for leaf in jax.tree.leaves(solver)),
-        )
+        task = read_task(f, g, params, (datafit, extra_args), options, beside=state)
+        updates, state = _update(task, params, state.count, state.memory)
+        updates, grad = _sharded_like(params, updates, state.grad)
+        return updates, state._replace(grad=grad)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def _zero(params: Any) -> Array:
-    return jnp.zeros(())
+@compiled
+def _blank_memory(task: Task) -> memory.Stored:
+    shapes = jax.eval_shape(memory.start_memory, task)
+    return memory.store(task, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
 
 
-def _positional(function: Callable, keywords: dict[str, Any]) -> tuple[Callable, tuple]:
-    """A plain f and its `args`. Traces are cached by function, so it is wrapped only if need be."""
-    if isinstance(function, Datafit):  # Its solver's state would not have the shapes from `init`.
-        return _call, (function, keywords)
-    if not keywords:
-        return function, ()
-    bound = inspect.signature(function, follow_wrapped=False).bind(None, **keywords)
-    return (_call, (function, keywords)) if bound.kwargs else (function, bound.args[1:])
+@compiled
+def _update(
+    task: Task, params: Any, updates_so_far: Array, stored: memory.Stored
+) -> tuple[Any, ProxNewtonState]:
+    # Only now is the function known, so the first update is where the solver starts.
+    before = select(updates_so_far == 0, memory.start_memory(task), memory.recall(task, stored))
+    after, result = memory.advance_held(task, before)
+
+    def in_dtypes_of_params(x: Array) -> Any:
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), task.layout.unpack(x), params)
+
+    updates = jax.tree.map(jnp.subtract, in_dtypes_of_params(result.x), params)
+    updated = jax.tree.map(lambda p, u: (p + u).astype(task.x.dtype), params, updates)
+    value, grad = jax.value_and_grad(task.problem.f)(task.layout.pack(updated))
+    state = ProxNewtonState(
+        count=optax.safe_increment(updates_so_far),  # type: ignore[arg-type]
+        value=value,
+        grad=in_dtypes_of_params(grad),
+        fun=result.fun,
+        residual=result.residual,
+        status=result.status,
+        memory=memory.store(task, after),
+    )
+    return varying.like(task.x, (updates, state))
 
 
-def _call(params: Any, function: Callable, keywords: dict[str, Any]) -> Array:
-    return function(params, **keywords)
+@jax.jit
+def _sharded_like(params: Any, *trees: Any) -> list:
+    """On explicit mesh axes a sharding is part of a type, which loops and branches must keep."""
+    return [jax.tree.map(lambda p, leaf: jnp.zeros_like(p) + leaf, params, tree) for tree in trees]
+
+
+class _MaskedParameter:
+    """Stands for a parameter that Optax has hidden, and makes any use of it fail."""
+
+
+@contextlib.contextmanager
+def _guarding_masked(params: Any) -> Iterator[Any]:
+    """`params` for `value_fn`. A sum over its leaves would otherwise skip masked ones unnoticed."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    leaves, structure = jax.tree.flatten(params, is_leaf=is_masked)
+    try:
+        yield jax.tree.unflatten(
+            structure, [_MaskedParameter() if is_masked(leaf) else leaf for leaf in leaves]
+        )
+    except (TypeError, ValueError, AttributeError) as error:
+        if not any(map(is_masked, leaves)):
+            raise
+        raise ValueError(
+            "under optax.partition, multi_transform or masked, prox_newton is given only its own "
+            "parameters, and value_fn failed on those. Pass a value_fn that closes over the "
+            "others, or give prox_newton all the parameters and a tree of penalties"
+        ) from error

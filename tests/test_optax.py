@@ -1,5 +1,7 @@
 """The Optax adapter, and the `init` and `step` that it stands on."""
 
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -122,3 +124,104 @@ def test_a_jitted_update_traces_once_in_float32_with_a_datafit_and_another_metho
         params, state = advance(params, state)
     assert state.status == jp.Status.CONVERGED and params.dtype == np.float32
     assert_allclose(params, np.linalg.lstsq(X, Y)[0], atol=1e-3)
+
+
+def run(optimiser, params, f, wrap=lambda function: function):
+    """The loop that users write. Returns the parameters that they then hold, and the status."""
+
+    @wrap
+    def advance(params, state):
+        updates, state = optimiser.update(params, state, params, value_fn=f)
+        return optax.apply_updates(params, updates), state
+
+    state = optimiser.init(params)
+    for _ in range(1000):
+        params, state = advance(params, state)
+        if (status := optax.tree.get(state, "status")) != jp.Status.RUNNING:
+            break
+    return params, status
+
+
+QUICK = jp.methods.ProxGradient(accelerate=False)
+CENTRE = np.array([5.0, 0.3, -4.0, 0.1234567])
+LATER = {
+    "clip": optax.clip(0.1),
+    "scale": optax.scale(0.1),
+    "warm-up": optax.scale_by_schedule(lambda count: jnp.where(count < 110, 0.0, 0.5)),
+    "gathered": optax.chain(optax.scale(0.125), optax.apply_every(8)),
+}
+
+
+def distance(params):
+    return jnp.sum((params - CENTRE.astype(params.dtype)) ** 2)
+
+
+@pytest.mark.parametrize("later", LATER)
+@pytest.mark.parametrize("bound", [0.7, np.inf])
+def test_success_is_about_the_parameters_that_the_caller_holds(later, bound):
+    optimiser = optax.chain(jp.optax.prox_newton(jp.penalties.Box(-bound, bound)), LATER[later])
+    with jax.enable_x64(False):
+        params, status = run(optimiser, jnp.zeros(4), distance)
+    assert status == jp.Status.CONVERGED
+    assert_allclose(params, np.clip(CENTRE, -bound, bound), atol=1e-4)
+
+
+def test_parameters_that_round_out_of_a_box_are_brought_back():
+    optimiser = jp.optax.prox_newton(jp.penalties.Box(0.1, 0.7))
+    with jax.enable_x64(False):
+        for x0 in np.random.default_rng(0).uniform(-300, 300, (20, 4)):
+            params, status = run(optimiser, jnp.asarray(x0), distance)
+            assert status == jp.Status.CONVERGED and np.all((params >= 0.1) & (params <= 0.7))
+            assert_allclose(params, np.clip(CENTRE, 0.1, 0.7), atol=1e-4)
+
+
+def test_a_tolerance_that_shrunken_steps_cannot_reach_ends_in_a_stall():
+    optimiser = optax.chain(jp.optax.prox_newton(method=QUICK, tol=1e-12), optax.scale(0.1))
+    params, status = run(optimiser, jnp.zeros(4, jnp.float32), distance)
+    assert status == jp.Status.STALLED
+    assert_allclose(params, CENTRE, atol=1e-4)
+
+
+def test_a_step_from_a_given_point_succeeds_only_at_that_point():
+    g, x = jp.penalties.Box(0.0, 1.0), np.zeros(4)
+    state = jp.init(distance, g, x, method=QUICK, tol=1e-9)
+    while state.status == jp.Status.RUNNING:
+        state = jp.step(distance, g, state, x=x)
+        x = x + np.clip(state.x - x, -0.1, 0.1)
+    assert state.status == jp.Status.CONVERGED
+    assert_allclose(x, np.clip(CENTRE, 0, 1), atol=1e-8)
+
+
+def test_inside_apply_if_finite():
+    optimiser = optax.apply_if_finite(jp.optax.prox_newton(G, method=QUICK, tol=1e-9), 3)
+    params, status = run(optimiser, start(), lambda params: loss(params, Y), jax.jit)
+    assert status == jp.Status.CONVERGED
+    assert_solves(params, Y)
+
+
+def test_a_partition_needs_a_function_of_its_own_parameters():
+    parts = {
+        "newton": jp.optax.prox_newton(G["w"], method=QUICK, tol=1e-9),
+        "fixed": optax.set_to_zero(),
+    }
+    optimiser = optax.partition(parts, {"w": "newton", "b": "fixed"})
+    for f in (lambda p: loss(p, Y), lambda p: sum(map(jnp.sum, jax.tree.leaves(p))) ** 2):
+        with pytest.raises(ValueError, match=r"optax\.partition"):
+            run(optimiser, start(), f)
+    params, _ = run(optimiser, start(), lambda p: loss(p | {"b": 0.0}, Y))
+    assert_allclose(params["w"], Lasso(0.3, fit_intercept=False, tol=1e-13).fit(X, Y).coef_, 1e-6)
+
+
+def test_a_pickled_state_names_no_private_class_and_goes_on_alike():
+    state = jp.step(loss, G, jp.init(loss, G, start(), args=(Y,)), args=(Y,))
+    data = pickle.dumps(state)
+    assert not any(name in data for name in (b"jaxprox.loop", b"jaxprox.objective", b"Memory"))
+    chex.assert_trees_all_equal(finish(pickle.loads(data), Y), finish(state, Y))
+
+
+def test_memory_that_does_not_fit_starts_afresh_and_keeps_the_counts():
+    state = jp.step(loss, G, jp.init(loss, G, start(), args=(Y,)), args=(Y,))
+    moved = jp.step(loss, G, state._replace(_memory=state._memory[1:]), args=(Y,))
+    assert moved.stats.steps == 2 and moved.stats.products > state.stats.products
+    chex.assert_trees_all_equal_shapes_and_dtypes(moved, state)
+    assert_solves(finish(moved, Y).x, Y)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxprox.objective.problem import BlackBox
 from jaxprox.operators.sparse import Sparse, is_sparse
 from jaxprox.solve.layout import Layout, spells_array
-from jaxprox.tracing.arrays import as_real, cast_floats, is_floating
+from jaxprox.tracing.arrays import is_floating, real_view, to_device
 from jaxprox.tracing.closures import hoist, private
 
 
@@ -23,7 +23,7 @@ def read_black_box(f: Callable, args: tuple, x: Array, layout: Layout) -> BlackB
     leaves, structure = jax.tree.flatten(jax.tree.map(_as_argument, args, is_leaf=spells_array))
     # Integers, strings and functions may shape the computation, so they are not traced.
     arrays = [leaf for leaf in leaves if _is_data(leaf)]
-    data = [cast_floats(a, x.dtype) if is_floating(a) else private(a) for a in arrays]
+    data = [to_device(a, "args", x.dtype) if is_floating(a) else private(a) for a in arrays]
 
     def of_data(x: Array, data: list[Array]) -> Array:
         supply = iter(data)
@@ -61,7 +61,7 @@ def _as_argument(value: Any) -> Any:
 
 def _as_array(value: Any) -> Any:
     # A real f may well read complex data, such as Fourier samples.
-    return np.asarray(value) if np.iscomplexobj(value) else as_real(value, "an entry of args")
+    return np.asarray(value) if np.iscomplexobj(value) else real_view(value, "an entry of args")
 
 
 def _is_data(value: Any) -> bool:
@@ -83,4 +83,4 @@ def _as_objective(value: Any, dtype: np.dtype) -> Array:
         raise ValueError(f"f must return a scalar, but returned {type(value).__name__}")
     if shape := np.shape(value):  # type: ignore[arg-type]
         raise ValueError(f"f must return a scalar, but returned shape {shape}")
-    return jnp.asarray(as_real(value, "the value of f"), dtype)
+    return jnp.asarray(real_view(value, "the value of f"), dtype)

@@ -4,14 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from jaxprox.loop import outer
-from jaxprox.loop.settings import Settings
-from jaxprox.loop.state import LoopState
 from jaxprox.methods.base import Method
-from jaxprox.result import Stats
+from jaxprox.result import Result, Stats
+from jaxprox.solve import memory
 from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.options import Options
-from jaxprox.tracing.pytree import Pytree
+from jaxprox.tracing import varying
+from jaxprox.tracing.pytree import Pytree, Retired
 
 
 class State(Pytree):
@@ -27,8 +26,22 @@ class State(Pytree):
     """`Status.RUNNING` while more steps would help."""
     stats: Stats
     _method: Method
-    _settings: Settings
-    _loop: LoopState
+    _tol: Array | None
+    _memory: memory.Stored
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._set(**(_from_first_release(fields) if "_loop" in fields else fields))
+
+
+def _from_first_release(fields: dict[str, Any]) -> dict[str, Any]:
+    """That release pickled the solver's own classes, and a method with its parts chosen."""
+    method = fields["_method"]
+    if isinstance(method, Retired):
+        method = vars(method)["newton"]
+    if isinstance(getattr(method, "inner", None), Retired):
+        method = method._replace(inner=None)
+    public = {name: value for name, value in fields.items() if not name.startswith("_")}
+    return public | {"_method": method, "_tol": fields["_settings"].tol, "_memory": ()}
 
 
 def init(
@@ -52,24 +65,38 @@ def step(f: Any, g: Any, state: State, *, args: Any = (), x: Any = None) -> Stat
     """Take one step from `state.x`, or from `x` if it is given.
 
     The numbers in f, g and `args` may change between steps. A point that meets the stopping rule
-    stays where it is. Derivatives do not pass through steps: use `minimize` for those.
+    stays where it is. If `x` is given, the status is `CONVERGED` only when `x` itself is such a
+    point. Derivatives do not pass through steps: use `minimize` for those.
     """
-    options = Options(state._method, state._settings.tol)
-    return _step(read_task(f, g, state.x if x is None else x, args, options, state), state)
+    options = Options(state._method, state._tol)
+    task = read_task(f, g, state.x if x is None else x, args, options, beside=state)
+    return (_step if x is None else _step_from_held)(task, state._memory, state.stats)
 
 
 @compiled
 def _init(task: Task) -> State:
-    return _describe(task, outer.start(task.problem, task.method, task.x, task.settings))
+    return _as_state(task, *memory.describe(task, memory.start_memory(task)))
 
 
 @compiled
-def _step(task: Task, state: State) -> State:
-    parts = task.problem, task.method, task.settings
-    return _describe(task, outer.step_from(*parts, state._loop, task.x, state.fun))
+def _step(task: Task, stored: memory.Stored, stats: Stats) -> State:
+    return _as_state(task, *memory.advance(task, memory.recall(task, stored, stats)))
 
 
-def _describe(task: Task, state: LoopState) -> State:
-    state, at = outer.preview(task.problem, task.method, task.settings, state)
-    x = task.layout.unpack(at.x)
-    return State(x, at.fun, at.residual, at.status, at.stats, task.method, task.settings, state)
+@compiled
+def _step_from_held(task: Task, stored: memory.Stored, stats: Stats) -> State:
+    return _as_state(task, *memory.advance_held(task, memory.recall(task, stored, stats)))
+
+
+def _as_state(task: Task, remembered: memory.Memory, at: Result) -> State:
+    state = State(
+        x=task.layout.unpack(at.x),
+        fun=at.fun,
+        residual=at.residual,
+        status=at.status,
+        stats=at.stats,
+        _method=task.method,
+        _tol=task.settings.tol,
+        _memory=memory.store(task, remembered),
+    )
+    return varying.like(task.x, state)
