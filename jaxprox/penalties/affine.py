@@ -9,15 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxprox.penalties.base import Constraint
-from jaxprox.penalties.guards import check_scalar, nan_if_any, rounding, unit, with_derivatives
+from jaxprox.penalties.guards import (
+    Rules,
+    alike,
+    check_scalar,
+    nan_if_any,
+    promoting,
+    rounding,
+    unit,
+    with_derivatives,
+)
 from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats, check_broadcasts
-from jaxprox.tracing.control import while_loop
+from jaxprox.tracing.control import count, while_loop
 from jaxprox.tracing.pytree import floats, static
 
 # A pass gains about as many digits as the dtype has, so this spans its whole range.
 _MAX_PASSES = 32
+# Singular values within this many times the typical rounding of the largest count as zero.
+_RANK_MARGIN = 8
 
 
 def _refine(correct: Callable, missed: Callable, v: Array, *data: Array) -> Array:
@@ -30,7 +42,7 @@ def _refine(correct: Callable, missed: Callable, v: Array, *data: Array) -> Arra
     _, x = while_loop(
         lambda state: (state[0] < _MAX_PASSES) & missed(state[1], *fixed),
         lambda state: (state[0] + 1, correct(state[1], *fixed)),
-        (0, start),
+        (count(), start),
     )
     return with_derivatives(x, first)
 
@@ -41,7 +53,7 @@ def _gap(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def _project_plane(v: Array, step: Numbers, a: Array, b: Array) -> Array:
-    root = jnp.sqrt(step).astype(v.dtype) if jnp.ndim(step) else jnp.ones_like(v)
+    root = jnp.sqrt(jnp.asarray(step, v.dtype)) if jnp.ndim(step) else jnp.ones_like(v)
     size = unit(root * a)
     normal = root * a / size
     direction = root / size * normal / jnp.sum(normal * normal)
@@ -63,12 +75,14 @@ class _Plane(Constraint):
     def _prepare(self) -> None:
         check_scalar(self, "b")
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         return {"a must not be all zero": (self.a == 0).all()}
 
-    def _normalized(self, dtype: Any) -> tuple[Array, Array]:
+    def _normalized(self, x: Array) -> tuple[Array, ...]:
+        """x, a and b alike. The last two are scaled first, to be in range of a narrower x."""
         size = unit(self.a)
-        return (self.a / size).astype(dtype), (self.b / size).astype(dtype)
+        with promoting():
+            return alike(x, self.a / size, self.b / size)
 
     def pool(self, metric: Array) -> Array:
         return metric
@@ -84,31 +98,30 @@ class Hyperplane(_Plane):
     [-1.0, 1.0]
     """
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         return {**super()._violations(), "b must be finite": abs(self.b) == jnp.inf}
 
     def contains(self, x: Array) -> Array:
-        gap, allowed = _gap(x, *self._normalized(x.dtype))
+        gap, allowed = _gap(*self._normalized(x))
         return jnp.abs(gap) <= allowed
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
-        return _project_plane(v, step, *self._normalized(v.dtype))
+        v, a, b = self._normalized(v)
+        return _project_plane(v, step, a, b)
 
 
 class HalfSpace(_Plane):
     """`sum(a * x) <= b`, where `a` broadcasts to x. The prox takes a step for each coordinate."""
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         return {**super()._violations(), "b must not be -inf": self.b == -jnp.inf}
 
     def contains(self, x: Array) -> Array:
-        gap, allowed = _gap(x, *self._normalized(x.dtype))
+        gap, allowed = _gap(*self._normalized(x))
         return gap <= allowed
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
-        a, b = self._normalized(v.dtype)
+        v, a, b = self._normalized(v)
         inside = jnp.sum(a * v) <= b
         # An infinite b must not reach the unused branch, whose derivative it would spoil.
         projected = _project_plane(jnp.where(inside, 0, v), step, a, jnp.where(inside, 0, b))
@@ -133,7 +146,7 @@ def _pseudoinverse(A: Array, eps: float) -> Array:
 
 
 def _rank_tolerance(shape: Shape, eps: float) -> float:
-    return 8 * math.sqrt(sum(shape)) * eps
+    return _RANK_MARGIN * math.sqrt(sum(shape)) * eps
 
 
 def _correct(x: Array, A: Array, b: Array, inverse: Array) -> Array:
@@ -159,7 +172,7 @@ class AffineSet(Constraint):
 
     A: Numbers = floats()
     b: Numbers = floats()
-    _inverse: Any = dataclasses.field(default=None, init=False, repr=False)
+    _inverse: Array | None = dataclasses.field(default=None, init=False, repr=False)
     # The precision that the data came in, which a cast to a wider dtype does not improve.
     _eps: float = static(default=0.0, init=False, repr=False)
 
@@ -171,10 +184,11 @@ class AffineSet(Constraint):
             )
         self._set(_eps=self._precision(self.A.dtype, self.b.dtype))
 
-    def _precision(self, *dtypes: Any) -> float:
+    def _precision(self, *dtypes: DTypeLike) -> float:
         return max(self._eps, *(float(jnp.finfo(dtype).eps) for dtype in dtypes))
 
-    def _violations(self) -> dict[str, Any]:
+    @promoting()
+    def _violations(self) -> Rules:
         xp: Any = np if isinstance(self.A, np.ndarray) and isinstance(self.b, np.ndarray) else jnp
         eps = self._precision(self.A.dtype, self.b.dtype)
         finite = xp.isfinite(self.A).all() & xp.isfinite(self.b).all()
@@ -187,7 +201,7 @@ class AffineSet(Constraint):
         reached = (basis * (basis * b[:, None]).sum(axis=0)).sum(axis=1)
         return {"A x = b has no solution": abs(reached - b) > math.sqrt(eps) * abs(b).max()}
 
-    def _factors(self, dtype: Any) -> tuple[Array, Array, Array]:
+    def _factors(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
         A, b = _equilibrate(self.A.astype(dtype), self.b.astype(dtype))
         if self._inverse is not None:
             return A, b, self._inverse.astype(dtype)
@@ -198,6 +212,7 @@ class AffineSet(Constraint):
         return self._replace(_inverse=_inverse_of(self._replace(_inverse=None), x.dtype))
 
     def contains(self, x: Array) -> Array:
+        x = as_floats(x, "x")
         return ~_missed(x.ravel(), *self._factors(x.dtype), margin=1)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:

@@ -1,18 +1,28 @@
 """Norm balls and the simplex. Each treats x as raveled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.penalties.base import Constraint
-from jaxprox.penalties.guards import check_scalar, nan_if_any, rounding, unit, with_derivatives
-from jaxprox.tracing.arrays import Numbers, as_floats
-from jaxprox.tracing.control import while_loop
+from jaxprox.penalties.guards import (
+    Rules,
+    alike,
+    check_scalar,
+    nan_if_any,
+    rounding,
+    unit,
+    with_derivatives,
+)
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.control import count, while_loop
 from jaxprox.tracing.pytree import floats
 
+# A few are usual. At worst the level grows by half at each, through half the digits of float64.
 _MAX_NEWTON_STEPS = 50
+# Relative steps stop at this power of the least float, so that sums of their inverses are finite.
+_LEAST_WEIGHT_POWER = 0.8
 
 
 def _fill(v: Array, weights: Array, total: Array) -> tuple[Array, Array]:
@@ -33,9 +43,9 @@ def _fill(v: Array, weights: Array, total: Array) -> tuple[Array, Array]:
     return jnp.zeros_like(v).at[order].set(filled), jnp.zeros_like(support).at[order].set(support)
 
 
-def _project_simplex(v: Array, step: Numbers, total: Array) -> Array:
-    flat, total = v.ravel(), total.astype(v.dtype)
-    weights = jnp.ravel(step).astype(v.dtype) if jnp.ndim(step) else jnp.ones_like(flat)
+def _project_simplex(v: Array, step: Array, total: Array) -> Array:
+    flat = v.ravel()
+    weights = step.ravel() if step.ndim else jnp.ones_like(flat)
     value, support = _fill(*lax.stop_gradient((flat, weights, total)))
     kept, share = jnp.where(support, flat, 0), jnp.where(support, weights, 0)
     share = share / unit(share)
@@ -55,15 +65,16 @@ class Simplex(Constraint):
     def _prepare(self) -> None:
         check_scalar(self, "total")
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         return {"total must be finite and not negative": (self.total < 0) | (self.total == jnp.inf)}
 
     def contains(self, x: Array) -> Array:
-        return jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - self.total) <= rounding(x) * self.total)
+        x, total = alike(x, self.total)
+        return jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - total) <= rounding(x) * total)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
-        return nan_if_any(_project_simplex(v, step, self.total), v, step, self.total)
+        v, step, total = alike(v, step, self.total)
+        return nan_if_any(_project_simplex(v, step, total), v, step, total)
 
     def pool(self, metric: Array) -> Array:
         return metric
@@ -75,7 +86,7 @@ class _Ball(Constraint):
     def _prepare(self) -> None:
         check_scalar(self, "radius")
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         return {"radius must not be negative": self.radius < 0}
 
     def pool(self, metric: Array) -> Array:
@@ -90,15 +101,16 @@ class L1Ball(_Ball):
     """
 
     def contains(self, x: Array) -> Array:
-        return jnp.sum(jnp.abs(x)) <= self.radius * (1 + rounding(x))
+        x, radius = alike(x, self.radius)
+        return jnp.sum(jnp.abs(x)) <= radius * (1 + rounding(x))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
-        inside = jnp.sum(jnp.abs(v)) < self.radius
+        v, step, radius = alike(v, step, self.radius)
+        inside = jnp.sum(jnp.abs(v)) < radius
         # An infinite radius must not reach the unused branch, whose derivative it would spoil.
-        sizes = _project_simplex(jnp.abs(v), step, jnp.where(inside, 0, self.radius))
+        sizes = _project_simplex(jnp.abs(v), step, jnp.where(inside, 0, radius))
         projected = jnp.where(inside, v, jnp.where(v < 0, -sizes, sizes))
-        return nan_if_any(projected, v, step, self.radius)
+        return nan_if_any(projected, v, step, radius)
 
 
 def _weighted_direction(u: Array, share: Array, weights: Array) -> Array:
@@ -117,7 +129,7 @@ def _weighted_direction(u: Array, share: Array, weights: Array) -> Array:
             level += gap * jnp.sum(squares) / jnp.sum(squares * weights / scale)
             return level, (gap > rounding(u)) & (steps < _MAX_NEWTON_STEPS), steps + 1
 
-        return while_loop(lambda carry: carry[1], rise, (level, True, 0))[0]
+        return while_loop(lambda carry: carry[1], rise, (level, jnp.array(True), count()))[0]
 
     least = lax.stop_gradient(jnp.maximum(1 - share, jnp.max((jnp.abs(u) - share) / weights)))
     level = lax.custom_root(excess, least, solve, lambda slope, b: b / slope(jnp.ones_like(b)))
@@ -128,21 +140,22 @@ class L2Ball(_Ball):
     """`sqrt(sum(x^2)) <= radius`. The prox takes a step for each coordinate."""
 
     def contains(self, x: Array) -> Array:
+        x, radius = alike(x, self.radius)
         size = unit(x)
-        return size * jnp.sqrt(jnp.sum((x / size) ** 2)) <= self.radius * (1 + rounding(x))
+        return size * jnp.sqrt(jnp.sum((x / size) ** 2)) <= radius * (1 + rounding(x))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
+        v, step, radius = alike(v, step, self.radius)
         size = unit(v)
         squares = jnp.sum((v / size) ** 2)
-        inside = size * jnp.sqrt(squares) < self.radius
-        radius = jnp.where(inside, 0, self.radius)
+        inside = size * jnp.sqrt(squares) < radius
+        radius = jnp.where(inside, 0, radius)
         inverse_norm = lax.rsqrt(jnp.where(squares == 0, 1, squares))
         direction = v / size * inverse_norm
-        if jnp.ndim(step):
+        if step.ndim:
             # At zero any direction serves, and this one keeps the derivatives finite.
             direction = jnp.where(squares == 0, v.size**-0.5, direction)
-            weights = as_floats(step, "step").astype(v.dtype)
-            weights = jnp.maximum(weights / unit(weights), jnp.finfo(v.dtype).tiny ** 0.8)
+            least = float(jnp.finfo(v.dtype).tiny) ** _LEAST_WEIGHT_POWER
+            weights = jnp.maximum(step / unit(step), least)
             direction = _weighted_direction(direction, radius / size * inverse_norm, weights)
         return jnp.where(inside, v, radius * direction)

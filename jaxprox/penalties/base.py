@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties.guards import nan_if_any
+from jaxprox.penalties.guards import nan_if_any, promoting
 from jaxprox.tracing.arrays import Numbers, Shape, as_floats
 from jaxprox.tracing.pytree import Pytree
 
@@ -63,7 +63,8 @@ class Penalty(Pytree):
         """This penalty with its strength `lam` multiplied by `factor`."""
         if not hasattr(self, "lam"):
             raise TypeError(f"{type(self).__name__} has no strength lam to scale")
-        return self._replace(lam=self.lam * factor)
+        with promoting():
+            return self._replace(lam=self.lam * factor)
 
     def penalized(self, shape: Shape) -> Array:
         """A mask of the coordinates that a large enough strength sets to zero."""
@@ -100,7 +101,7 @@ class Zero(Penalty):
     """g = 0, which `g=None` stands for."""
 
     def __call__(self, x: Array) -> Array:
-        return jnp.zeros((), jnp.result_type(x, float))
+        return jnp.zeros((), as_floats(x, "x").dtype)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
         return v

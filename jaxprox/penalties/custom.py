@@ -1,6 +1,5 @@
 """Penalties made from a user's own functions."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.penalties.base import Penalty, Zero
-from jaxprox.tracing.arrays import ArraySpec, Numbers, as_floats, as_real, cast_floats, is_traced
-from jaxprox.tracing.closures import hoist
+from jaxprox.tracing.arrays import ArraySpec, Numbers, as_floats, as_real, cast_floats
+from jaxprox.tracing.closures import Closure, hoist
 from jaxprox.tracing.pytree import Pytree, static
+
+# Inside any ball that x left by rounding alone; in units of the dtype's eps.
+_INWARD_NUDGE = 16
 
 
 class _Function(Pytree):
@@ -45,8 +47,8 @@ class Custom(Penalty):
     [1.0, -0.5]
     """
 
-    _value: Any
-    _prox: Any
+    _value: _Function | Closure
+    _prox: _Function | Closure
     args: tuple
     _separable: bool = static()
 
@@ -95,7 +97,7 @@ class Custom(Penalty):
 
         def nearby() -> Array:
             projected = self(self.prox(x, float(precision.tiny) ** 0.5))
-            shrunk = self(x * (1 - 16 * float(precision.eps)))
+            shrunk = self(x * (1 - _INWARD_NUDGE * float(precision.eps)))
             fallback = jnp.where(jnp.isposinf(shrunk), 0, shrunk)
             return jnp.where(jnp.isfinite(projected), projected, fallback)
 
@@ -103,7 +105,7 @@ class Custom(Penalty):
         return lax.cond(jnp.isposinf(value), nearby, lambda: value)
 
     def _bind(self, x: ArraySpec) -> Self:
-        if not isinstance(self._value, _Function):
+        if not (isinstance(self._value, _Function) and isinstance(self._prox, _Function)):
             return self
         args = cast_floats(self.args, x.dtype)
         step = jax.ShapeDtypeStruct(x.shape if self.separable else (), x.dtype)
@@ -112,31 +114,6 @@ class Custom(Penalty):
             _prox=hoist(self._prox.function, x, step, *args),
             args=args,
         )
-
-
-class _Snapshot:
-    """An object and its attributes, as a key that changes when one of them is rebound."""
-
-    def __init__(self, owner: Any) -> None:
-        self.owner = owner
-        slots = [getattr(owner, name, None) for name in getattr(owner, "__slots__", ())]
-        # Holding the attributes keeps their ids from being reused.
-        self.held = jax.tree.leaves((owner, slots, getattr(owner, "__dict__", {})))
-        self.key = (id(owner), *map(id, self.held))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Snapshot) and self.key == other.key
-
-
-def _wrap(snapshot: _Snapshot) -> Custom:
-    g = snapshot.owner
-    return Custom(lambda x: g(x), lambda v, step: g.prox(v, step))
-
-
-_wrap_once = functools.lru_cache(maxsize=32)(_wrap)
 
 
 def as_penalty(g: Any) -> Penalty:
@@ -152,5 +129,4 @@ def as_penalty(g: Any) -> Penalty:
             "g must be None, a penalty, or an object with g(x) and g.prox(v, step), not "
             f"{type(g).__name__}; penalties.Custom(value, prox) makes one from two functions"
         )
-    snapshot = _Snapshot(g)
-    return _wrap(snapshot) if is_traced(snapshot.held) else _wrap_once(snapshot)
+    return Custom(lambda x: g(x), lambda v, step: g.prox(v, step))

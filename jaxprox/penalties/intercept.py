@@ -1,7 +1,7 @@
 """A penalty that spares the intercept."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,7 @@ class FreeIntercept(Blockwise):
     [2.0, 0.0, 0.5]
     """
 
-    g: Any
+    g: Penalty
 
     def _prepare(self) -> None:
         self._set(g=as_penalty(self.g))

@@ -1,13 +1,12 @@
 """Sparsity penalties that spare large coefficients: an l1 norm plus a smooth concave part."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.guards import nan_where_any
+from jaxprox.penalties.guards import Rules, alike, nan_where_any, promoting
 from jaxprox.penalties.separable import L1, Coordinatewise, soft_threshold
+from jaxprox.penalties.weights import Weighted, finite_part, infinite_if_moved, pin, scale
 from jaxprox.tracing.arrays import Numbers, Shape
 from jaxprox.tracing.pytree import floats
 
@@ -17,13 +16,36 @@ def _size(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
 
 
-class _Folded(Coordinatewise):
-    """A concave function of each `|x|`. `lambda_max` is where zero becomes stationary."""
+class _Folded(Weighted, Coordinatewise):
+    """A concave function of each `|x|`. `lambda_max` is where zero becomes stationary.
 
-    lam: Numbers = floats()
+    A subclass gives its formulas for a finite `lam`, and the parameter that shapes them.
+    """
 
-    def _violations(self) -> dict[str, Any]:
-        return {"lam must not be negative": self.lam < 0}
+    def _parameter(self) -> Array:
+        raise NotImplementedError
+
+    def _terms(self, size: Array, lam: Array, parameter: Array) -> Array:
+        raise NotImplementedError
+
+    def _concave_terms(self, size: Array, lam: Array, parameter: Array) -> Array:
+        raise NotImplementedError
+
+    def _threshold(self, v: Array, step: Array, lam: Array, parameter: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, x: Array) -> Array:
+        x, lam, parameter = alike(x, self.lam, self._parameter())
+        terms = self._terms(jnp.abs(x), finite_part(lam), parameter)
+        return infinite_if_moved(jnp.sum(terms), lam, x)
+
+    def concave_part(self, x: Array) -> Array:
+        x, lam, parameter = alike(x, self.lam, self._parameter())
+        return jnp.sum(self._concave_terms(_size(x), finite_part(lam), parameter))
+
+    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+        v, step, lam, parameter = alike(v, step, self.lam, self._parameter())
+        return pin(self._threshold(v, step, finite_part(lam), parameter), lam)
 
     @property
     def convex(self) -> bool:
@@ -55,25 +77,27 @@ class MCP(_Folded):
 
     gamma: Numbers = floats(default=3.0)
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         bad = (self.gamma <= 0) | (self.gamma == jnp.inf)
         return {**super()._violations(), "gamma must be positive and finite": bad}
 
-    def __call__(self, x: Array) -> Array:
-        size = jnp.minimum(jnp.abs(x), self.gamma * self.lam)
-        return jnp.sum(size * (self.lam - size / (2 * self.gamma)))
+    def _parameter(self) -> Array:
+        return self.gamma
 
-    def concave_part(self, x: Array) -> Array:
-        knee = self.gamma * self.lam
-        beyond = self.lam * (knee / 2 - _size(x))
-        return jnp.sum(jnp.where(_size(x) < knee, -x * x / (2 * self.gamma), beyond))
+    def _terms(self, size: Array, lam: Array, gamma: Array) -> Array:
+        size = jnp.minimum(size, gamma * lam)
+        return size * (lam - size / (2 * gamma))
 
-    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+    def _concave_terms(self, size: Array, lam: Array, gamma: Array) -> Array:
+        knee = gamma * lam
+        return jnp.where(size < knee, -size * size / (2 * gamma), lam * (knee / 2 - size))
+
+    def _threshold(self, v: Array, step: Array, lam: Array, gamma: Array) -> Array:
         # From a step of gamma on, the problem is concave up to the knee: a hard threshold.
-        firm = step < self.gamma
-        stretch = self.gamma / jnp.where(firm, self.gamma - step, 1)
-        inner = jnp.where(firm, soft_threshold(v, step * self.lam) * stretch, 0)
-        knee = self.lam * jnp.where(firm, self.gamma, jnp.sqrt(step * self.gamma))
+        firm = step < gamma
+        stretch = gamma / jnp.where(firm, gamma - step, 1)
+        inner = jnp.where(firm, soft_threshold(v, step * lam) * stretch, 0)
+        knee = lam * jnp.where(firm, gamma, jnp.sqrt(step * gamma))
         return nan_where_any(jnp.where(jnp.abs(v) >= knee, v, inner), v, knee)
 
 
@@ -85,24 +109,26 @@ class SCAD(_Folded):
 
     gamma: Numbers = floats(default=3.7)
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         bad = (self.gamma <= 1) | (self.gamma == jnp.inf)
         return {**super()._violations(), "gamma must be above 1 and finite": bad}
 
-    def _bend(self, size: Array) -> Array:
-        return jnp.where(size <= self.lam, 0, (size - self.lam) ** 2) / (2 * (self.gamma - 1))
+    def _parameter(self) -> Array:
+        return self.gamma
 
-    def __call__(self, x: Array) -> Array:
-        size = jnp.minimum(jnp.abs(x), self.gamma * self.lam)
-        return jnp.sum(self.lam * size - self._bend(size))
+    def _bend(self, size: Array, lam: Array, gamma: Array) -> Array:
+        return jnp.where(size <= lam, 0, (size - lam) ** 2) / (2 * (gamma - 1))
 
-    def concave_part(self, x: Array) -> Array:
-        size = _size(x)
-        beyond = self.lam * ((self.gamma + 1) * self.lam / 2 - size)
-        return jnp.sum(jnp.where(size < self.gamma * self.lam, -self._bend(size), beyond))
+    def _terms(self, size: Array, lam: Array, gamma: Array) -> Array:
+        size = jnp.minimum(size, gamma * lam)
+        return lam * size - self._bend(size, lam, gamma)
 
-    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        lam, gamma, size = self.lam, self.gamma, jnp.abs(v)
+    def _concave_terms(self, size: Array, lam: Array, gamma: Array) -> Array:
+        beyond = lam * ((gamma + 1) * lam / 2 - size)
+        return jnp.where(size < gamma * lam, -self._bend(size, lam, gamma), beyond)
+
+    def _threshold(self, v: Array, step: Array, lam: Array, gamma: Array) -> Array:
+        size = jnp.abs(v)
         soft = soft_threshold(v, step * lam)
         linear = size <= lam * (1 + step)
         firm = step < gamma - 1
@@ -122,28 +148,32 @@ class LogSum(_Folded):
 
     eps: Numbers = floats()
 
-    def _violations(self) -> dict[str, Any]:
+    def _violations(self) -> Rules:
         bad = (self.eps <= 0) | (self.eps == jnp.inf)
         return {**super()._violations(), "eps must be positive and finite": bad}
 
-    def __call__(self, x: Array) -> Array:
-        return jnp.sum(self.lam * jnp.log1p(jnp.abs(x) / self.eps))
+    def _parameter(self) -> Array:
+        return self.eps
 
+    def _terms(self, size: Array, lam: Array, eps: Array) -> Array:
+        return lam * jnp.log1p(size / eps)
+
+    @promoting()
     def convex_part(self) -> Penalty:
-        return _unchecked_l1(self.lam / self.eps)
+        return _unchecked_l1(scale(self.lam, 1 / self.eps))
 
-    def concave_part(self, x: Array) -> Array:
-        ratio = _size(x) / self.eps
-        return jnp.sum(self.lam * (jnp.log1p(ratio) - ratio))
+    def _concave_terms(self, size: Array, lam: Array, eps: Array) -> Array:
+        return lam * (jnp.log1p(size / eps) - size / eps)
 
-    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+    def _threshold(self, v: Array, step: Array, lam: Array, eps: Array) -> Array:
         # The only local minimum off zero is the larger root of `(|v| - x) (x + eps) = strength`.
-        size, strength = _size(v), step * self.lam
-        reach = size + self.eps
+        size, strength = _size(v), step * lam
+        reach = size + eps
         real = 4 * (strength / reach) < reach
         pull = jnp.where(real, strength, 0) / reach
         shift = 2 * pull / (1 + jnp.sqrt(1 - 4 * pull / reach))
-        root = size - shift
-        beats_zero = strength * (jnp.log1p(root / self.eps) / root) < size - root / 2
-        kept = (strength == 0) | (real & (root > 0) & beats_zero)
+        positive = real & (size > shift)
+        root = jnp.where(positive, size - shift, 1)
+        beats_zero = strength * (jnp.log1p(root / eps) / root) < size - root / 2
+        kept = (strength == 0) | (positive & beats_zero)
         return nan_where_any(jnp.where(kept, v - jnp.sign(v) * shift, 0), reach, strength)

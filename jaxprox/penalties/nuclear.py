@@ -1,16 +1,14 @@
 """The nuclear norm."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.guards import check_scalar, divide
-from jaxprox.tracing.arrays import Numbers, Shape, as_floats
-from jaxprox.tracing.pytree import floats
+from jaxprox.penalties.guards import alike, check_scalar, divide
+from jaxprox.penalties.weights import Weighted, finite_part, infinite_if_moved, pin
+from jaxprox.tracing.arrays import Numbers, Shape
 
 
 def _times(left: Array, right: Array) -> Array:
@@ -42,13 +40,16 @@ def _derivatives(v: Array, threshold: Array) -> tuple[Callable[[Array], Array], 
     shrunk = jnp.where(above, values - threshold, 0)
 
     def ratio(top: Array, bottom: Array) -> Array:
-        return jnp.where(bottom == 0, threshold == 0, divide(top, bottom))
+        return jnp.where(bottom == 0, (threshold == 0).astype(v.dtype), divide(top, bottom))
 
-    straddles = kept[:, None] != kept
-    across = divide(shrunk[:, None] - shrunk, jnp.where(straddles, values[:, None] - values, 0))
-    symmetric = jnp.where(kept[:, None] & kept, 1, across)
-    skew = ratio(shrunk[:, None] + shrunk, values[:, None] + values)
-    beyond = ratio(shrunk, values)
+    def pairs(operation: Callable[[Array, Array], Array], entries: Array) -> Array:
+        return operation(entries[:, None], entries[None, :])
+
+    gaps = jnp.where(pairs(jnp.not_equal, kept), pairs(jnp.subtract, values), 0)
+    across = divide(pairs(jnp.subtract, shrunk), gaps)
+    symmetric = jnp.where(pairs(jnp.logical_and, kept), 1, across)
+    skew = ratio(pairs(jnp.add, shrunk), pairs(jnp.add, values))
+    beyond = ratio(shrunk, values)[None, :]
 
     def apply(tangent: Array) -> Array:
         rotated = _times(tangent, right.T)
@@ -56,23 +57,23 @@ def _derivatives(v: Array, threshold: Array) -> tuple[Callable[[Array], Array], 
         mixed = (symmetric * (core + core.T) + skew * (core - core.T)) / 2
         return _times(_times(left, mixed - core * beyond) + rotated * beyond, right)
 
-    return apply, -_times(left * above, right)
+    return apply, -_times(jnp.where(above[None, :], left, 0), right)
 
 
 @jax.custom_jvp
 def _shrink(v: Array, threshold: Array) -> Array:
     left, values, right = jnp.linalg.svd(v, full_matrices=False)
-    shrunk = _times(left * jnp.maximum(values - threshold, 0), right)
+    shrunk = _times(left * jnp.maximum(values - threshold, 0)[None, :], right)
     return jnp.where(threshold == 0, v, shrunk)
 
 
 @_shrink.defjvp
-def _shrink_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shrink_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     in_v, in_threshold = _derivatives(*primals)
     return _shrink(*primals), in_v(tangents[0]) + in_threshold * tangents[1]
 
 
-class NuclearNorm(Penalty):
+class NuclearNorm(Weighted):
     """`lam` times the sum of the singular values of a matrix x.
 
     The first derivative of the prox is right for any x. The second needs the singular values of
@@ -83,29 +84,26 @@ class NuclearNorm(Penalty):
     1
     """
 
-    lam: Numbers = floats()
-
     def _prepare(self) -> None:
         check_scalar(self, "lam")
 
-    def _violations(self) -> dict[str, Any]:
-        return {"lam must not be negative": self.lam < 0}
-
     def __call__(self, x: Array) -> Array:
-        return self.lam * jnp.sum(_singular_values(as_floats(x, "x")))
+        x, lam = alike(x, self.lam)
+        return infinite_if_moved(finite_part(lam) * jnp.sum(_singular_values(x)), lam, x)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
+        v, step, lam = alike(v, step, self.lam)
         self.check_shape(v.shape)
         if v.shape[0] < v.shape[1]:
             return self.prox(v.T, step).T
-        return _nan_unless_finite(_shrink(_finite(v), (step * self.lam).astype(v.dtype)), v)
+        return _nan_unless_finite(pin(_shrink(_finite(v), step * finite_part(lam)), lam), v)
 
     def penalized(self, shape: Shape) -> Array:
         return jnp.broadcast_to(self.lam > 0, shape)
 
     def lambda_max(self, gradient: Array) -> Array:
-        return divide(_singular_values(gradient)[0], self.lam)
+        gradient, lam = alike(gradient, self.lam)
+        return divide(_singular_values(gradient)[0], finite_part(lam))
 
     def check_shape(self, shape: Shape) -> None:
         if len(shape) != 2:

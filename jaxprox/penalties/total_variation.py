@@ -1,53 +1,64 @@
 """Total variation in one dimension."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.guards import nan_if_any
-from jaxprox.penalties.taut_string import block_starts, block_values, find_jumps
-from jaxprox.tracing.arrays import Numbers, Shape, as_floats
-from jaxprox.tracing.pytree import floats
+from jaxprox.penalties.guards import alike, nan_if_any
+from jaxprox.penalties.taut_string import Splitting, block_starts, block_values, find_jumps
+from jaxprox.penalties.weights import Weighted, finite_part, scale, weighted_sum
+from jaxprox.tracing.arrays import Numbers, Shape
 
 
-def _sure_jumps(v: Array, price: Array) -> Array:
+def _sure_jumps(v: Array, price: Array, mass: Array | None) -> Array:
     """Edges that cost nothing, or whose gap is more than its two ends can move."""
     padded = jnp.pad(price, 1)
+    reach = padded[:-1] + padded[1:]
+    reach = reach if mass is None else reach / mass
     gaps = jnp.diff(v)
-    sure = (price == 0) | (jnp.abs(gaps) > padded[:-2] + 2 * price + padded[2:])
+    sure = (price == 0) | (jnp.abs(gaps) > reach[:-1] + reach[1:])
     return jnp.where(sure, jnp.where(gaps < 0, -1, 1), 0)
 
 
-class TotalVariation(Penalty):
+def split(v: Array, price: Array, mass: Array | None = None) -> Splitting:
+    """Where the prox jumps, for a price on each edge."""
+    return find_jumps(v, price, price, _sure_jumps(v, price, mass), mass)
+
+
+class TotalVariation(Weighted):
     """`sum(lam * |x[i + 1] - x[i]|)` along the raveled x, with an exact prox.
 
-    `lam` is a scalar or a weight for each of the n - 1 differences.
+    `lam` is a scalar or a weight for each of the n - 1 differences; an infinite one ties its
+    two coordinates together. The prox takes a step for each coordinate.
 
     >>> TotalVariation(1.0).prox(jnp.array([0.0, 1.0, 5.0, 6.0])).tolist()
     [1.0, 1.0, 5.0, 5.0]
     """
 
-    lam: Numbers = floats()
-
-    def _violations(self) -> dict[str, Any]:
-        return {"lam must not be negative": self.lam < 0}
-
     def __call__(self, x: Array) -> Array:
-        return jnp.sum(self.lam * jnp.abs(jnp.diff(jnp.ravel(x))))
+        flat, lam = alike(jnp.ravel(x), self.lam)
+        return weighted_sum(lam, jnp.abs(jnp.diff(flat)))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        flat = as_floats(v, "v").ravel()
-        price = jnp.broadcast_to(step * self.lam, (flat.size - 1,)).astype(flat.dtype)
-        jumps = find_jumps(flat, price, price, _sure_jumps(flat, price))
+        flat, step, lam = alike(jnp.ravel(v), step, self.lam)
+        # In units of the shortest step no mass is above 1, so no product with v overflows.
+        shortest = lax.stop_gradient(jnp.min(step)) if step.ndim else step
+        mass = 1 / (step.ravel() * (1 / shortest)) if step.ndim else None
+        price = jnp.broadcast_to(scale(lam, shortest), (flat.size - 1,))
+        jumps = split(flat, price, mass).jumps
         starts = block_starts(jumps)
+
+        def values(signs: Array) -> Array:
+            return block_values(flat, starts, signs.astype(flat.dtype) * finite_part(price), mass)
+
         # A free edge's direction matters only to the derivative in lam, and is that of x, not v.
-        settled = lax.stop_gradient(block_values(flat, starts, jnp.where(jumps, jumps * price, 0)))
-        signs = jnp.where(price == 0, jnp.sign(jnp.diff(settled)), jumps)
-        x = block_values(flat, starts, jnp.where(jumps, signs * price, 0))
-        return nan_if_any(x, flat, step * self.lam).reshape(v.shape)
+        settled = jnp.sign(jnp.diff(lax.stop_gradient(values(jumps))))
+        x = values(jnp.where(price == 0, settled, jumps.astype(flat.dtype)))
+        return nan_if_any(x, flat, step, lam).reshape(v.shape)
+
+    def pool(self, metric: Array) -> Array:
+        return metric
 
     def penalized(self, shape: Shape) -> Array:
         # A large strength makes x constant, not zero.

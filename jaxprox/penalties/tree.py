@@ -18,8 +18,8 @@ from jaxprox.tracing.pytree import static
 class PerLeaf(Blockwise):
     """`sum(penalties[i](leaf i))`, where x joins the raveled leaves and leaf i has `shapes[i]`."""
 
-    penalties: tuple
-    shapes: tuple = static()
+    penalties: tuple[Penalty, ...]
+    shapes: tuple[Shape, ...] = static()
 
     def _prepare(self) -> None:
         self._set(

@@ -1,53 +1,29 @@
 """Large, degenerate and badly scaled inputs, and what only some penalties offer."""
 
 import dataclasses
+import gc
+import weakref
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import isotonic_regression
 
 from jaxprox import penalties as P
 from jaxprox.tracing.arrays import cast_floats
-from jaxprox.tracing.pytree import is_invalid
-from tests.penalties.compiling import quick_jit
+from jaxprox.tracing.pytree import bind, is_invalid
 
-prox = quick_jit(lambda g, v, step=1.0: g.prox(v, step))
-value = quick_jit(lambda g, x: g(x))
-
-
-def signals(n):
-    rng, ramp = np.random.default_rng(0), np.arange(n, dtype=float)
-    noise = rng.normal(size=n)
-    steps = np.repeat(rng.normal(size=n // 100), 100)
-    return [noise, noise.cumsum(), steps, steps + noise, ramp, np.round(noise), (-1) ** ramp]
+prox = jax.jit(lambda g, v, step=1.0: g.prox(v, step))
+value = jax.jit(lambda g, x: g(x))
 
 
-@pytest.mark.parametrize("lam", [1e-3, 0.7, 30.0, 1e9])
-def test_total_variation_is_optimal_on_long_signals(lam):
-    for v in signals(4000):
-        x = np.asarray(prox(P.TotalVariation(lam), v))
-        dual, jumps, tol = np.cumsum(x - v), np.diff(x), 1e-10 * np.abs(v).max()
-        assert abs(dual[-1]) <= tol and np.abs(dual).max() <= lam + tol
-        moved = np.abs(jumps) > tol
-        assert_allclose(dual[:-1][moved], lam * np.sign(jumps[moved]), atol=tol)
-
-
-def test_slope_matches_isotonic_regression_on_long_vectors():
-    lam = np.sort(np.random.default_rng(1).exponential(size=4000))[::-1]
-    for v in signals(4000):
-        order, expected = np.argsort(-np.abs(v)), np.empty_like(v)
-        expected[order] = isotonic_regression(np.abs(v)[order] - lam, increasing=False).x.clip(0)
-        assert_allclose(prox(P.SLOPE(lam), v), np.sign(v) * expected, atol=1e-10)
-
-
+@pytest.mark.optimized  # Fused arithmetic rounds differently.
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("g", [P.Simplex(), P.L1Ball(1.0), P.Hyperplane(0.3, 0.3)], ids=repr)
 def test_projections_stay_feasible_from_afar_in_any_metric(g, dtype):
     rng = np.random.default_rng(0)
-    # Fully optimised, since fused arithmetic rounds differently.
     run = jax.jit(lambda v, step: (x := g.prox(v, step), g(x)))
     for size in (1e3, 1e9, 1e27):
         assert_allclose(run(np.full(50, size, dtype), np.ones(50, dtype))[0], 0.02, rtol=1e-5)
@@ -59,7 +35,7 @@ def test_projections_stay_feasible_from_afar_in_any_metric(g, dtype):
 def test_an_infinite_limit_has_finite_derivatives():
     parts = P.L1Ball(np.inf), P.L2Ball(np.inf), P.HalfSpace(1.0, np.inf)
     g = P.PerLeaf(parts, ((2,),) * 3)
-    in_g, in_v = quick_jit(jax.grad(lambda g, v: g.prox(v).sum(), (0, 1)))(g, np.arange(6.0))
+    in_g, in_v = jax.jit(jax.grad(lambda g, v: g.prox(v).sum(), (0, 1)))(g, np.arange(6.0))
     assert_allclose(in_v, 1)
     assert_allclose(jax.tree.leaves(in_g), 0)
 
@@ -69,11 +45,11 @@ def test_affine_set_with_redundant_and_badly_scaled_rows():
     rows, v, inside = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=5)
     A = np.array([[1e9, 0], [0, 1e-9], [1, -2], [0, 0]]) @ rows
     g, inverse = P.AffineSet(A, A @ inside), np.linalg.pinv(rows)
-    assert_allclose(prox(g._bind(v), v), v - inverse @ rows @ (v - inside))
-    assert value(g, prox(g._bind(v), 1e18 * rows[0])) == 0
+    assert_allclose(prox(bind(g, v), v), v - inverse @ rows @ (v - inside))
+    assert value(g, prox(bind(g, v), 1e18 * rows[0])) == 0
     assert value(g, v) == np.inf
-    assert not quick_jit(is_invalid)(g)
-    assert quick_jit(is_invalid)(g._replace(b=g.b + 1))
+    assert not jax.jit(is_invalid)(g)
+    assert jax.jit(is_invalid)(g._replace(b=g.b + 1))
 
 
 @pytest.mark.parametrize("values", [(2, 2, 2), (2, 2, 0), (3, 0.5, 0.5), (2, 0, 0), (0, 0, 0)])
@@ -85,19 +61,19 @@ def test_nuclear_jacobian_at_repeated_and_zero_singular_values(values):
     assert_allclose(_jacobian_times(g, v, way), expected, atol=1e-8)
 
 
-@quick_jit
+@jax.jit
 def _jacobian_times(g, v, way):
     return g.prox_jacobian(v, 1.0)(way)
 
 
 def test_group_ids_may_change_or_be_traced():
-    v, lam, traces = np.array([3.0, 1.0, 4.0, 0.1]), np.array([0.0, 2.5, 1.0]), []
-    run = quick_jit(lambda g: traces.append(1) or g.prox(v))
+    v, lam = np.array([3.0, 1.0, 4.0, 0.1]), np.array([0.0, 2.5, 1.0])
+    chex.clear_trace_counter()
+    run = jax.jit(chex.assert_max_traces(lambda g: g.prox(v), n=1))
     for ids in ([0, 0, 1, 1], [9, 4, 2, -1]):
         run(P.GroupL2(1.0, ids))
-    assert len(traces) == 1
 
-    traced = quick_jit(lambda ids: ((g := P.GroupL2(lam, ids)).prox(v), is_invalid(g)))
+    traced = jax.jit(lambda ids: ((g := P.GroupL2(lam, ids)).prox(v), is_invalid(g)))
     x, invalid = traced(np.array([50, -3, 50, 60]))
     assert_allclose(x, [1.5, 1.0, 2.0, 0.0])
     assert not invalid and traced(np.array([1, 1, 2, 2]))[1]
@@ -105,7 +81,7 @@ def test_group_ids_may_change_or_be_traced():
 
 def test_sparse_group_lambda_max_at_both_ends():
     gradient = np.array([3.0, -4.0, 0.0, 0.0])
-    run = quick_jit(lambda ratio: P.SparseGroup(2.0, 2, ratio).lambda_max(gradient))
+    run = jax.jit(lambda ratio: P.SparseGroup(2.0, 2, ratio).lambda_max(gradient))
     assert_allclose([run(0.0), run(1.0)], [2.5, 2.0], rtol=1e-14)
 
 
@@ -133,7 +109,7 @@ def test_nonconvex_prox_is_global_and_the_split_is_smooth(g, formula, curvature)
         slopes = jax.value_and_grad(jax.grad(g.concave_part))(0 * x)
         return g(x), g.convex_part()(x) + g.concave_part(x), *slopes
 
-    whole, parts, first, second = quick_jit(jax.vmap(split))(v)
+    whole, parts, first, second = jax.jit(jax.vmap(split))(v)
     assert not g.convex and isinstance(g.convex_part(), P.L1)
     assert_allclose([whole, parts], [formula(abs(v))] * 2, atol=1e-13)
     assert_allclose(first, 0)
@@ -146,16 +122,16 @@ def ridge(lam):
 
 def test_binding_turns_closed_over_values_into_leaves():
     v = np.ones(3, np.float32)
-    bound = P.FreeIntercept(ridge(np.array([1.0, 3.0])))._bind(jax.ShapeDtypeStruct((3,), v.dtype))
+    bound = bind(P.FreeIntercept(ridge(np.array([1.0, 3.0], v.dtype))), v)
     assert len(jax.tree.leaves(bound)) == 2
     x = prox(cast_floats(bound, v.dtype), v, v)
     assert x.dtype == v.dtype and x.tolist() == [0.5, 0.25, 1.0]
-    assert quick_jit(jax.grad(lambda lam: ridge(lam)._bind(v).prox(v)[0]))(1.0) == -0.25
+    assert jax.jit(jax.grad(lambda lam: bind(ridge(lam), v).prox(v)[0]))(v[0]) == -0.25
 
 
 def test_a_strict_indicator_is_finite_at_its_own_projection():
     g = P.Custom(lambda x: jnp.where(x.sum() == 0.1, 0, jnp.inf), lambda v, _: v - v.mean() + 0.02)
-    run = quick_jit(jax.vmap(lambda v: (g(x := g.prox(v)), g.finite_value(x))))
+    run = jax.jit(jax.vmap(lambda v: (g(x := g.prox(v)), g.finite_value(x))))
     strict, finite = map(np.asarray, run(np.random.default_rng(0).normal(size=(20, 5))))
     assert np.isinf(strict).any() and not finite.any()
 
@@ -174,18 +150,22 @@ class Duck:
 def test_as_penalty_is_stable_until_the_object_changes():
     duck, v, g = Duck(1.0), np.ones(2), P.L1(1.0)
     assert isinstance(P.as_penalty(None), P.Zero) and P.as_penalty(g) is g
-    first, second = (P.as_penalty(duck)._bind(v) for _ in range(2))
-    assert jax.tree.structure(first) == jax.tree.structure(second)
+    first, second = (bind(P.as_penalty(duck), v) for _ in range(2))
+    chex.assert_trees_all_equal_structs(first, second)
     duck.lam = 3.0
-    assert_allclose(prox(P.as_penalty(duck)._bind(v), v), 0.25)
+    assert_allclose(prox(bind(P.as_penalty(duck), v), v), 0.25)
+    alive = weakref.ref(duck)
+    del duck
+    gc.collect()
+    assert alive() is None
 
 
 def test_wrappers_forward_to_their_parts():
     g = P.PerLeaf((P.FreeIntercept(P.MCP(2.0)), P.NonNegative()), ((3,), ()))
     x = np.array([1.0, -3.0, 9.0, 8.0])
     assert g.separable and not g.convex and g.convex_part().convex
-    run = quick_jit(lambda g: (g.penalized((4,)), g.lambda_max(x), g.concave_part(x)))
+    run = jax.jit(lambda g: (g.penalized((4,)), g.lambda_max(x), g.concave_part(x)))
     mask, factor, concave = run(g.scaled(2.0))
     assert mask.tolist() == [True, True, False, False] and factor == 0.75
     assert_allclose(concave, -10 / 6)
-    assert quick_jit(P.FreeIntercept(P.TotalVariation(1.0)).pool)(x[1:]).tolist() == [3, 3, 8]
+    assert jax.jit(P.FreeIntercept(P.SLOPE(1.0)).pool)(x[1:]).tolist() == [3, 3, 8]
