@@ -1,6 +1,7 @@
 """Linear equality and inequality constraints."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -23,13 +24,15 @@ from jaxprox.penalties.guards import (
     with_derivatives,
 )
 from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats, check_broadcasts
-from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.control import count, fori_loop, while_loop
 from jaxprox.tracing.pytree import floats, static
 
 # A pass gains about as many digits as the dtype has, so this spans its whole range.
 _MAX_PASSES = 32
 # Singular values within this many times the typical rounding of the largest count as zero.
 _RANK_MARGIN = 8
+# Uneven steps cost a factorisation in every prox, which only a few equations repay.
+_MAX_UNEVEN_ROWS = 32
 
 
 def _refine(correct: Callable, missed: Callable, v: Array, *data: Array) -> Array:
@@ -149,6 +152,43 @@ def _rank_tolerance(shape: Shape, eps: float) -> float:
     return _RANK_MARGIN * math.sqrt(sum(shape)) * eps
 
 
+def _orthonormalize(rows: Array, floor: float) -> tuple[Array, Array]:
+    """Orthonormal rows, and the matrix that makes them from `rows`, by Gram-Schmidt.
+
+    A row with no more than `floor` left becomes zero. Unlike an SVD, this keeps the digits of
+    columns that are far smaller than the rest.
+    """
+    height, width = rows.shape
+    augmented = jnp.hstack([rows, jnp.eye(height, dtype=rows.dtype)])
+
+    def add_row(position: Array, done: Array) -> Array:
+        row = augmented[position]
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            row -= _times(_times(done[:, :width], row[:width]), done)
+        size = unit(row[:width])
+        squares = jnp.sum((row[:width] / size) ** 2)
+        kept = size * jnp.sqrt(lax.stop_gradient(squares)) > floor
+        normalized = row / size * lax.rsqrt(jnp.where(kept, squares, 1))
+        return done.at[position].set(jnp.where(kept, normalized, 0))
+
+    done = fori_loop(0, height, add_row, jnp.zeros_like(augmented))
+    return done[:, :width], done[:, width:]
+
+
+@functools.partial(jax.jit, static_argnames="eps")  # Traced once for all of a solver's calls.
+def _weighted_inverse(A: Array, step: Array, eps: float) -> Array:
+    """The map from `A x - b` to the change in x that is least in `sum(change^2 / step)`."""
+    # Which rows are redundant is judged without the steps, which can make any row look so.
+    _, combinations = _orthonormalize(
+        lax.stop_gradient(A), _rank_tolerance(A.shape, eps) * math.sqrt(A.shape[1])
+    )
+    needed = jnp.diagonal(combinations) != 0
+    root = jnp.sqrt(step)
+    root = root / unit(root)
+    basis, combinations = _orthonormalize(jnp.where(needed[:, None], A * root[None, :], 0), 0)
+    return root[:, None] * _times(basis.T, combinations)
+
+
 def _correct(x: Array, A: Array, b: Array, inverse: Array) -> Array:
     return x - _times(inverse, _times(A, x) - b)
 
@@ -163,7 +203,8 @@ def _missed(x: Array, A: Array, b: Array, inverse: Array, margin: float = 0.5) -
 class AffineSet(Constraint):
     """`A @ x = b` for the raveled x. `A` is dense; its rows may be redundant but must agree.
 
-    A solve factorises `A` once; a direct call of `prox` does so each time.
+    The prox takes a step for each coordinate, and a solve gives it those for up to 32 equations.
+    Past that a solve factorises `A` once; a direct call of `prox` does so each time.
 
     >>> x = AffineSet([[1.0, 1.0], [2.0, 2.0]], [2.0, 4.0]).prox(jnp.array([3.0, 1.0]))
     >>> bool(jnp.allclose(x, jnp.array([2.0, 0.0]), atol=1e-5))
@@ -216,9 +257,18 @@ class AffineSet(Constraint):
         return ~_missed(x.ravel(), *self._factors(x.dtype), margin=1)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
-        x = _refine(_correct, _missed, v.ravel(), *self._factors(v.dtype))
-        return nan_if_any(x.reshape(v.shape), v, self.b)
+        v, step = alike(v, step)
+        A, b, inverse = self._factors(v.dtype)
+        start = v.ravel()
+        if step.ndim:
+            inverse = _weighted_inverse(A, step.ravel(), self._precision(v.dtype))
+            # Coordinates with long steps start far away, and their rounding would swamp the rest.
+            start = _correct(start, A, b, inverse)
+        x = _refine(_correct, _missed, start, A, b, inverse)
+        return nan_if_any(x.reshape(v.shape), v, step, A, b)
+
+    def pool(self, metric: Array) -> Array:
+        return metric if len(self.A) <= _MAX_UNEVEN_ROWS else super().pool(metric)
 
     def check_shape(self, shape: Shape) -> None:
         if self.A.shape[1] != math.prod(shape):

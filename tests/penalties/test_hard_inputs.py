@@ -52,6 +52,18 @@ def test_affine_set_with_redundant_and_badly_scaled_rows():
     assert jax.jit(is_invalid)(g._replace(b=g.b + 1))
 
 
+def test_affine_set_in_float32_with_steps_1e12_apart():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        rows, step = rng.integers(-3, 4, (3, 8)), 10 ** rng.uniform(-6, 6, 8)
+        A, root = np.vstack([rows[:2], rows[0] - 2 * rows[1], rows[2]]), np.sqrt(step)
+        narrow = cast_floats((root * rng.normal(size=8), step), np.float32)
+        scaled = narrow[0] / root
+        expected = scaled - np.linalg.pinv(rows * root) @ (rows * root) @ scaled
+        x = np.asarray(prox(P.AffineSet(A, 0), *narrow))
+        assert_allclose(x / root, expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("values", [(2, 2, 2), (2, 2, 0), (3, 0.5, 0.5), (2, 0, 0), (0, 0, 0)])
 def test_nuclear_jacobian_at_repeated_and_zero_singular_values(values):
     rng, g = np.random.default_rng(0), P.NuclearNorm(1.0)

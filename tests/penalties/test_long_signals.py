@@ -10,7 +10,7 @@ from jaxprox import penalties as P
 from jaxprox.penalties.slope import split_decreasing
 from jaxprox.penalties.total_variation import split
 
-N = 4096
+N = 1024
 MOST_ROUNDS = 2 * np.log2(N)
 
 

@@ -68,7 +68,7 @@ def test_zeros_and_pins_make_no_nan_on_the_way(name):
         _every_method(CASES[name](np.array, np.array), jnp.array([[0, 0, 0], [2.0, 0, 0]]), 2.0)
 
 
-@pytest.mark.parametrize("first", [2**24, 2**31 - 1, 2**53, 2**63 - 1, 2**70])
+@pytest.mark.parametrize("first", [2**24, 2**31 - 1, 2**53, 2**63, 2**70])
 @pytest.mark.parametrize("form", [list, np.array, pd.Series, pd.Categorical, pd.array])
 def test_large_group_ids_keep_their_identity_and_order(first, form):
     with jax.enable_x64(False):
