@@ -1,4 +1,7 @@
-"""A `jit` for programs that run for microseconds, where optimising is most of the time."""
+"""A `jit` for programs that run for microseconds, where optimising is most of the time.
+
+The fixture in `conftest.py` leaves XLA's fusion emitters on, which triples the time of these tests.
+"""
 
 import functools
 
