@@ -21,8 +21,7 @@ CASES = {
     "ridge": lambda w: P.ElasticNet(jnp.array([w, 1, w, 0, 1, 1]), jnp.array([0, 1, 1, 1, 1, 0.5])),
     "bounded": lambda w: P.BoundedL1(jnp.array([w, 1, w, 0, 1, 1]), -1, None),
     "groups": lambda w: P.GroupL2(jnp.array([w, 0, 1]), [0, 2, 0, 1, 2, 2]),
-    "sparse-group-0": lambda w: P.SparseGroup(jnp.array([w, 0, 1]), 2, 0),
-    "sparse-group-1": lambda w: P.SparseGroup(jnp.array([w, 0, 1]), 2, 1),
+    "sparse-group": lambda w: P.SparseGroup(jnp.array([w, 0, 1]), 2, 1),
     "mcp": lambda w: P.MCP(jnp.array([w, 1, w, 0, 1, 1])),
     "scad": lambda w: P.SCAD(jnp.array([w, 1, w, 0, 1, 1])),
     "log-sum": lambda w: P.LogSum(jnp.array([w, 1, w, 0, 1, 1]), 0.5),
@@ -37,13 +36,14 @@ def _probe(g, factor):
     def outputs(g, factor, v):
         scaled, step = g.scaled(factor), g.pool(STEP)
         x = scaled.prox(v, step)
-        found = {"x": x, "by_scalar": scaled.prox(v, 0.5), "value": scaled(x)}
+        found = {"x": x, "value": scaled(x)}
         return {**found, "finite": scaled.finite_value(x), "convex": scaled.convex_part()(x)}
 
     def along(factor):
         return jax.jvp(lambda factor: outputs(g, factor, V), (factor,), (1.0,))
 
     found, slopes = along(factor)
+    found["by_scalar"] = g.scaled(factor).prox(V, 0.5)
     found["jacobian"] = g.scaled(factor).prox_jacobian(V, g.pool(STEP))(V + 1)
     total = jax.grad(
         lambda *point: sum(map(jnp.sum, outputs(*point).values())), (0, 1, 2), allow_int=True

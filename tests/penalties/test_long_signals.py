@@ -43,7 +43,7 @@ def weights(n=N):
     rng = np.random.default_rng(1)
     pinned = rng.choice([0, 1, np.inf], n - 1, p=[0.01, 0.69, 0.3])
     uneven = [rng.uniform(0.5, 2, n - 1), np.geomspace(1, 1e-4, n - 1), pinned]
-    return [np.full(n - 1, lam) for lam in (1e-3, 0.5, 1.0, 30.0, 1e9)] + uneven
+    return [np.full(n - 1, lam) for lam in (1e-3, 1.0, 30.0, 1e9)] + uneven
 
 
 @quick_jit

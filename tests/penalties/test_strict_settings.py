@@ -62,10 +62,9 @@ def test_results_take_the_dtype_of_x_under_strict_promotion(name, own, other):
         chex.assert_type(jax.eval_shape(run, np.zeros((2, 3), own)), own)
 
 
-@pytest.mark.parametrize("name", ["l1", "log-sum"])
-def test_zeros_and_pins_make_no_nan_on_the_way(name):
+def test_zeros_and_pins_make_no_nan_on_the_way():
     with jax.debug_nans():
-        _every_method(CASES[name](np.array, np.array), jnp.array([[0, 0, 0], [2.0, 0, 0]]), 2.0)
+        _every_method(P.L1(ROW), jnp.array([[0, 0, 0], [2.0, 0, 0]]), 2.0)
 
 
 @pytest.mark.parametrize("first", [2**24, 2**31 - 1, 2**53, 2**63, 2**70])

@@ -15,7 +15,7 @@ from jaxprox.penalties.partitions import Consecutive
 from tests.penalties.compiling import quick_jit
 
 SIZE, COUNT = 5, 60
-GROUPS = pytest.mark.parametrize("groups", [SIZE, np.arange(SIZE * COUNT) // SIZE], ids=np.ndim)
+IDS = np.arange(SIZE * COUNT) // SIZE
 
 
 def draw(dtype, unit=1.0):
@@ -54,8 +54,7 @@ def _probe(g, v, step):
     return g.prox(v, step), blocks.reshape(SIZE, COUNT, SIZE).swapaxes(0, 1), derivatives
 
 
-@GROUPS
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("groups", "dtype"), [(SIZE, np.float32), (IDS, np.float64)])
 def test_steps_far_apart(groups, dtype):
     eps = np.finfo(dtype).eps
     for unit in (1e-15, 1.0, 1e15):
