@@ -17,6 +17,7 @@ from jaxprox.tracing.arrays import (
     per_row,
     promoted,
 )
+from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pytree import Pytree, floats
 
 
@@ -47,7 +48,7 @@ class Loss(Pytree):
 
     def hessian(self, u: Array) -> Callable[[Array], Array]:
         """The Hessian in `u`, as a linear map. It must be positive semidefinite unless diagonal."""
-        return jax.linearize(self.gradient, u)[1]
+        return linearize(self.gradient, u)
 
     def curvature(self, u: Array) -> Array:
         """The Hessian's diagonal, like `u`. Where the Hessian is not diagonal, a bound will do."""

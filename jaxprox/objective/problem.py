@@ -13,6 +13,7 @@ from jaxprox.objective.datafit import Datafit
 from jaxprox.operators import Operator
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.closures import Closure
+from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pytree import Pytree, static
 
 
@@ -127,7 +128,7 @@ class Problem(Pytree):
     def hessian(self, point: Point) -> LinearMap:
         """The smooth term's Hessian, linearised once for any number of products."""
         if not self.is_datafit:
-            return jax.linearize(lambda x: self.evaluate(x).gradient, point.x)[1]
+            return linearize(lambda x: self.evaluate(x).gradient, point.x)
         A, weigh = self.A, self.loss_hessian(point.image)
         return lambda v: A.rmatvec(weigh(A.matvec(v))) + self.concave_curvature(point.x) * v
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.operators.base import Operator
 from jaxprox.tracing.arrays import ArraySpec, as_floats, as_shape
 from jaxprox.tracing.closures import Closure, hoist
+from jaxprox.tracing.control import transpose
 from jaxprox.tracing.pytree import static
 
 _Product = Callable[[Array], Array]
@@ -68,9 +68,7 @@ class Function(Operator):
             return jax.vmap(self.rmatvec, 1, 1)(y)
         _, backward = self._products()
         if backward is None:
-            # `linear_transpose` refuses custom derivatives and some loops. The forward pass that
-            # this adds is unused, so the compiler removes it.
-            return jax.vjp(self.matvec, jnp.zeros(self.shape[1], y.dtype))[1](y)[0]
+            return transpose(self.matvec, self.shape[1], y)
         return self._checked(backward(y), "rmatvec", self.shape[1]).astype(y.dtype)
 
     def _products(self) -> tuple[_Product, _Product | None]:

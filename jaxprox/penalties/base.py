@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprox.penalties.guards import nan_if_any, promoting
 from jaxprox.tracing.arrays import Numbers, Shape, as_floats
+from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pytree import Pytree
 
 
@@ -28,7 +29,7 @@ class Penalty(Pytree):
 
     def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
         """A generalised Jacobian of `prox` in `v`, as a symmetric linear map."""
-        return jax.linearize(lambda v: self.prox(v, step), as_floats(v, "v"))[1]
+        return linearize(lambda v: self.prox(v, step), as_floats(v, "v"))
 
     @property
     def separable(self) -> bool:

@@ -26,7 +26,8 @@ from jaxprox.objective.metric import (
     start_metric,
 )
 from jaxprox.objective.problem import Problem
-from jaxprox.tracing.control import count, fori_loop
+from jaxprox.tracing.control import count, fori_loop, linear_solve
+from jaxprox.tracing.varying import summed_like
 
 # A factorised system is shifted by eps to this power, and this many refinements remove the shift.
 _SHIFT_POWER, _REFINEMENTS = 0.75, 6
@@ -134,7 +135,7 @@ def _nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
     A factor of NaN on `tangent` would not do: in reverse mode the prox's `where` can drop it.
     """
     moving = [leaf for leaf in _moving(sources).values() if leaf.dtype == tangent.dtype]
-    total = sum(map(jnp.sum, moving), jnp.zeros((), tangent.dtype))
+    total = summed_like(success, sum(map(jnp.sum, moving), jnp.zeros((), tangent.dtype)))
     return tangent + jnp.where(success, 0, jnp.nan).astype(tangent.dtype) * total
 
 
@@ -168,7 +169,7 @@ def _solve(system: face.System, diagonal: Array, active: Array) -> Array:
     if b.size > DENSE_HESSIAN_SIZE:
         forward = _checked(lambda b: b + on_face(b - hessian(b)), 1, active)
         backward = _checked(lambda b: b + (d := on_face(b)) - hessian(d), 1, active)
-        return jax.lax.custom_linear_solve(matvec, b, forward, backward)
+        return linear_solve(matvec, b, forward, backward)
 
     # The shift lets a singular system through when it has a solution; refining removes it. A
     # smaller one would magnify rounding into a visible drift along the null space.
@@ -179,7 +180,7 @@ def _solve(system: face.System, diagonal: Array, active: Array) -> Array:
     inverse = jnp.linalg.inv(matrix + jnp.diag(epsilon(b) ** _SHIFT_POWER * sizes))
     forward = _checked(lambda b: (inverse @ b.ravel()).reshape(b.shape), _REFINEMENTS, active)
     backward = _checked(lambda b: (b.ravel() @ inverse).reshape(b.shape), _REFINEMENTS, active)
-    return jax.lax.custom_linear_solve(matvec, b, forward, backward)
+    return linear_solve(matvec, b, forward, backward)
 
 
 def _checked(approximate: LinearMap, passes: int, active: Array) -> Callable:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.tracing import varying
+from jaxprox.tracing import jaxprs, varying
 
 T = TypeVar("T")
 
@@ -81,6 +81,39 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
         return jnp.array(False), update(carry[1])
 
     return while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
+def linearize(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    """The derivative of `function` at x, as a map that inside `shard_map` takes constants too."""
+    derivative = jax.linearize(function, x)[1]
+    return lambda tangent: derivative(varying.like(x, tangent))
+
+
+def transpose(linear_map: Callable[[Array], Array], size: int, y: Array) -> Array:
+    """The transpose of a map on vectors of length `size`, applied to y.
+
+    `linear_transpose` refuses custom derivatives and some loops. The forward pass that `vjp` adds
+    is unused, so the compiler removes it.
+    """
+    zeros = varying.like(y, jnp.zeros(size, y.dtype))
+    image, pull_back = jax.vjp(linear_map, zeros)
+    if varying.axes_of(image) - varying.axes_of(zeros):
+        # Pulled back to a shared vector, the devices' answers would be summed.
+        return transpose(linear_map, size, varying.like(image, y))
+    return pull_back(y)[0]
+
+
+def linear_solve(matvec: Callable, b: Array, solve: Callable, transposed: Callable) -> Array:
+    """`lax.custom_linear_solve`, for a b that varies across devices wherever the answer does."""
+
+    def call(b: Array) -> Array:
+        return jax.lax.custom_linear_solve(matvec, b, solve, transposed)
+
+    if not varying.inside_shard_map():
+        return call(b)
+    # JAX traces the three functions and only then casts what they close over to one type, after
+    # which it cannot differentiate them. So take the operation without those casts.
+    return jaxprs.run_linear_solve_uncast(jax.make_jaxpr(call)(b), b)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

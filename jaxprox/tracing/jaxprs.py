@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxprox.tracing.varying import Axes
+from jaxprox.tracing.varying import Axes, axes_of_type
 
 # These name a mesh axis, but send nothing along it.
 _LOCAL_PRIMITIVES = ("axis_index", "pvary")
@@ -66,16 +66,34 @@ def hides_arrays(equation: JaxprEqn) -> bool:
 
 def run_inlined(closed: ClosedJaxpr, *args: Any) -> list:
     """Evaluate `closed` with those calls inlined, so that an enclosing trace sees their arrays."""
+    return _read(_run(closed, closed.jaxpr.eqns, args), closed.jaxpr.outvars)
+
+
+def run_linear_solve_uncast(closed: ClosedJaxpr, b: Any) -> Any:
+    """Evaluate a trace of `custom_linear_solve`, each operand typed as its functions expect."""
+    *earlier, solve = closed.jaxpr.eqns
+    values = _run(closed, earlier, (b,))
+    uncast = {eqn.outvars[0]: eqn.invars[0] for eqn in earlier if eqn.primitive.name == "pvary"}
+    expected = [aval for function in solve.params["jaxprs"] for aval in function.in_avals[:-1]]
+    operands = [
+        atom if axes_of_type(atom.aval) == axes_of_type(aval) else uncast[atom]
+        for atom, aval in zip(solve.invars[:-1], expected, strict=True)
+    ]
+    return solve.primitive.bind(*_read(values, operands), b, **solve.params)[0]
+
+
+def _run(closed: ClosedJaxpr, equations: list[JaxprEqn], args: tuple) -> dict:
+    """The value of each variable of `closed`, once `equations` have run."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
-
-    def read(atoms: Any) -> list:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
+    for equation in equations:
         if hides_arrays(equation):
-            outputs = run_inlined(equation.params["jaxpr"], *read(equation.invars))
+            outputs = run_inlined(equation.params["jaxpr"], *_read(values, equation.invars))
         else:
-            outputs = as_function(equation, jaxpr)(*read(variables_read(equation)))
+            outputs = as_function(equation, jaxpr)(*_read(values, variables_read(equation)))
         values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    return values
+
+
+def _read(values: dict, atoms: Any) -> list:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
