@@ -92,7 +92,8 @@ def compiled(function: Callable[Concatenate[Task, P], T]) -> Callable[Concatenat
     def precise(task: Task, *arrays: Any) -> T:
         return function(task, *arrays)  # type: ignore[call-arg]
 
-    @jax.jit
+    # An input that goes unused may be the only one that names the mesh's devices.
+    @functools.partial(jax.jit, keep_unused=True)
     @functools.wraps(function)
     def run(task: Task, *arrays: Any) -> T:
         return sharding.partitioned_automatically(precise, task, *arrays)

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,7 @@ class Layout(NamedTuple):
         return tree if self.is_array else _end_to_end(jax.tree.leaves(tree))
 
     def unpack(self, x: Array) -> Any:
+        chex.assert_size(x, sum(map(math.prod, self.shapes)))
         if self.is_array:
             return x
         pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])

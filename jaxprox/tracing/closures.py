@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.sharding import AbstractMesh
 from jax.tree_util import PyTreeDef
 
 from jaxprox.tracing import jaxprs, sharding, varying
@@ -92,24 +93,33 @@ def hoist(function: Callable, *args: Any) -> Closure:
     """Trace `function` on arrays like `args`."""
     axes = _solve_axes.get()
     examples = jax.tree.map(lambda array: _example(array, axes), args)
+    closure = _trace(function, examples, axes, mesh=None)
+    if (mesh := sharding.explicit_mesh(closure.constants)) is not None:
+        # To differentiate a product with a sharded constant, JAX needs both factors on its mesh.
+        closure = _trace(function, examples, axes, mesh)
+    if axes and (crossed := axes & jaxprs.collective_axes(closure.jaxpr)):
+        raise ValueError(
+            f"each device along mesh axis {min(crossed)!r} has its own problem and takes its own "
+            "steps, so f and g cannot communicate along it. To share one problem, give every "
+            "device the same x0, g and options, and return a value that is summed over the axis"
+        )
+    return closure
 
+
+def _trace(
+    function: Callable, examples: tuple, axes: varying.Axes, mesh: AbstractMesh | None
+) -> Closure:
     # JAX would answer from its cache for a function object that it has seen before.
     def fresh(*args: Any) -> Any:
         return varying.along(axes, function(*args))
 
-    with jax.default_matmul_precision("highest"), sharding.no_mesh():
+    with jax.default_matmul_precision("highest"), sharding.tracing_on(mesh):
         closed, outputs = jax.make_jaxpr(fresh, return_shape=True)(*examples)
         if any(map(jaxprs.hides_arrays, closed.eqns)):
             inlined = functools.partial(jaxprs.run_inlined, closed)
             closed = jax.make_jaxpr(inlined)(*jax.tree.leaves(examples))
         # In new JAX a jaxpr holds its constants, which compilation caches would then keep alive.
         program = _Program(ClosedJaxpr(closed.jaxpr, [np.zeros(())] * len(closed.consts)).jaxpr)
-    if axes and (crossed := axes & jaxprs.collective_axes(closed.jaxpr)):
-        raise ValueError(
-            f"each device along mesh axis {min(crossed)!r} has its own problem and takes its own "
-            "steps, so f and g cannot communicate along it. To share one problem, give every "
-            "device the same x0, g and options, and return a value that is summed over the axis"
-        )
     return Closure(list(map(private, closed.consts)), program, jax.tree.structure(outputs))
 
 

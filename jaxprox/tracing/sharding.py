@@ -9,29 +9,34 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxprox.tracing.varying import inside_shard_map
 
 
 def partitioned_automatically(function: Callable, *args: Any) -> Any:
     """`function(*args)` with every explicit axis automatic, and its outputs then replicated."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-    for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
-        if mesh.explicit_axes:
-            with jax.sharding.use_abstract_mesh(mesh):
-                automatic = jax.sharding.auto_axes(
-                    function, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
-                )
-                return automatic(*args)
-    return function(*args)
+    context = jax.sharding.get_abstract_mesh()
+    mesh = context if context.explicit_axes else explicit_mesh(args)
+    if mesh is None:
+        return function(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        axes, replicated = mesh.explicit_axes, PartitionSpec()
+        return jax.sharding.auto_axes(function, axes=axes, out_sharding=replicated)(*args)
 
 
-def no_mesh() -> AbstractContextManager:
-    """A context in which a trace does not tie itself to the caller's mesh, `shard_map`'s aside."""
+def explicit_mesh(tree: Any) -> AbstractMesh | None:
+    """The mesh with explicit axes on which an array in `tree` lies, if there is one."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def tracing_on(mesh: AbstractMesh | None) -> AbstractContextManager:
+    """A context in which a trace is tied to `mesh` or to none, unless `shard_map` has set one."""
     if inside_shard_map():
         return nullcontext()
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()) if mesh is None else mesh)
 
 
 def call_as_typed(function: Callable, types: list, *args: Any) -> Any:

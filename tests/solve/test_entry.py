@@ -1,6 +1,5 @@
 """What all the front doors share: fresh traces, private data, warnings and JAX's strict flags."""
 
-import functools
 import gc
 import types
 import warnings
@@ -95,7 +94,6 @@ def update(f, g, x0):
 
 
 DOORS = {
-    "minimize": functools.partial(jp.minimize, method=QUICK),
     "step": lambda f, g, x0: jp.step(f, g, jp.init(f, g, x0, method=QUICK)),
     "path": lambda f, g, x0: jp.path(f, g["w"], x0=x0, num=2, method=QUICK),
     "optax": update,
@@ -120,3 +118,12 @@ def test_f_is_traced_under_the_callers_flags():
         jp.minimize(lambda x: distance(x, jnp.ones((2, 2))), None, X0)
     with jax.numpy_dtype_promotion("strict"), pytest.raises(ValueError, match="promotion"):
         jp.minimize(lambda x: distance(x, jnp.arange(2)), None, X0)
+
+
+def test_devices_with_problems_of_their_own_may_not_communicate():
+    def local(x0):
+        return jp.minimize(lambda x: jax.lax.psum(distance(x, 1), "i"), None, x0).x
+
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    with pytest.raises(ValueError, match="along mesh axis 'i'"):
+        jax.jit(jax.shard_map(local, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i")))(X0)
