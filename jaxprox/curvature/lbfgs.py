@@ -16,7 +16,7 @@ from jaxprox.tracing.pytree import static
 _COSINE_POWER = 0.4
 
 
-class _Pairs(NamedTuple):
+class _Memory(NamedTuple):
     """Past steps and their changes of gradient, oldest first; unused rows are zero."""
 
     steps: Array
@@ -41,13 +41,13 @@ class LimitedMemoryBFGS(Curvature):
         if not isinstance(self.memory, int) or self.memory < 1:
             raise ValueError(f"memory must be a positive integer, not {self.memory!r}")
 
-    def init(self, x: Array) -> _Pairs:
+    def init(self, x: Array) -> _Memory:
         empty = jnp.zeros((self.memory, x.size), x.dtype)
-        return _Pairs(empty, empty, x=empty[0], gradient=empty[0], started=jnp.array(False))
+        return _Memory(empty, empty, x=empty[0], gradient=empty[0], started=jnp.array(False))
 
     def build(
-        self, problem: Problem, point: Point, state: _Pairs, request: Request
-    ) -> tuple[Model, _Pairs]:
+        self, problem: Problem, point: Point, state: _Memory, request: Request
+    ) -> tuple[Model, _Memory]:
         metric = (request.units * jnp.ones_like(point.x)).ravel()
         pairs = _remember(state, point.x.ravel(), point.gradient.ravel(), jnp.sqrt(metric))
         step, change = pairs.steps[-1], pairs.changes[-1]
@@ -60,21 +60,21 @@ class LimitedMemoryBFGS(Curvature):
         return Model(product, 0, lambda: as_matrix(product, point.x), 0), pairs
 
 
-def _remember(pairs: _Pairs, x: Array, gradient: Array, unit: Array) -> _Pairs:
+def _remember(pairs: _Memory, x: Array, gradient: Array, unit: Array) -> _Memory:
     step, change = x - pairs.x, gradient - pairs.gradient
     least_cosine = epsilon(x) ** _COSINE_POWER
     curved = dot(step, change) > least_cosine * norm(step * unit) * norm(change / unit)
     old = (pairs.steps, pairs.changes)
     new = jax.tree.map(lambda rows, row: jnp.vstack([rows[1:], row]), old, (step, change))
     steps, changes = select(pairs.started & curved, new, old)
-    return _Pairs(steps, changes, x, gradient, started=jnp.array(True))
+    return _Memory(steps, changes, x, gradient, started=jnp.array(True))
 
 
 def _apply(diagonal: Array, added: Array, removed: Array, v: Array) -> Array:
     return diagonal * v + (added @ v) @ added - (removed @ v) @ removed
 
 
-def _unroll(pairs: _Pairs, diagonal: Array) -> tuple[Array, Array]:
+def _unroll(pairs: _Memory, diagonal: Array) -> tuple[Array, Array]:
     """Rows a and r such that B is the diagonal plus the sum of `a a^T - r r^T`."""
 
     def update(index: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
