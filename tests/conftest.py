@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 # Workers run side by side, and idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,8 +12,54 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+def _use_the_quicker_code_generator():
+    """XLA's older one halves the time that compiling takes. It is gone from JAX 0.11 on."""
+    if jax.__version_info__ >= (0, 11):
+        return
+    given = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false"
+    # XLA reads its flags once. The demo and the notebooks then run as they do for users.
+    jax.jit(lambda x: x + 1)(0)
+    os.environ["XLA_FLAGS"] = given
+
+
+_use_the_quicker_code_generator()
+
+MAPS = Path("/proc/self/maps")
+
+# These folders' own arithmetic is explicit, so anything that the flags refuse is the library's.
+STRICT_FOLDERS = {
+    "linalg",
+    "losses",
+    "objective",
+    "operators",
+    "penalties",
+    "sklearn",
+    "working_set",
+}
+
+
 @pytest.fixture(autouse=True)
 def _quick_compiles(request):
     """Skip XLA's costly passes: most solves here are so small that compiling is all their time."""
     optimized = request.node.get_closest_marker("optimized") is not None
     jax.config.update("jax_disable_most_optimizations", not optimized)
+
+
+@pytest.fixture(autouse=True)
+def _strict_promotion(request):
+    """Users may run JAX with implicit broadcasts of rank and mixed dtypes turned into errors."""
+    if request.path.parent.name not in STRICT_FOLDERS:
+        yield
+        return
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
+    yield
+    if MAPS.exists() and len(MAPS.read_text().splitlines()) > 25_000:
+        jax.clear_caches()
+        gc.collect()

@@ -22,6 +22,7 @@ MOVED = {
 RETIRED = {
     "curvature.lbfgs": ["_Pairs"],
     "curvature.scaling": ["Scaling"],
+    "inner.dual_cg": ["DualCholesky"],
     "inner.working_set": ["WorkingSet"],
     "methods.base": ["Move"],
     "methods.default": ["_Damping"],

@@ -1,7 +1,7 @@
 """What a curvature model offers to the Newton methods and to the inner solvers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -9,7 +9,7 @@ from jaxprox.linalg.vectors import LinearMap
 from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
-from jaxprox.tracing.pytree import Pytree
+from jaxprox.tracing.pytree import OwnState, Pytree
 
 
 class Factors(NamedTuple):
@@ -31,7 +31,8 @@ class Model(NamedTuple):
     matrix_cost: int
     build_cost: Array | int = 0
     factors: Factors | None = None
-    restricted: Callable[[Array], "Model"] | None = None
+    with_operator: Callable[[Operator, Callable[[Array], Array]], "Model"] | None = None
+    """For a datafit, the same model on some columns of A, given how to take their rows of x."""
 
 
 class Request(NamedTuple):
@@ -58,12 +59,12 @@ class Curvature(Pytree):
         """Whether its models have `factors`."""
         return False
 
-    def init(self, x: Array) -> Any:
+    def init(self, x: Array) -> OwnState:
         """The state carried from step to step: any pytree of arrays, none of them NaN."""
         return None
 
     def build(
-        self, problem: Problem, point: Point, state: Any, request: Request
-    ) -> tuple[Model, Any]:
+        self, problem: Problem, point: Point, state: OwnState, request: Request
+    ) -> tuple[Model, OwnState]:
         """The model at `point`, and the next state."""
         raise NotImplementedError

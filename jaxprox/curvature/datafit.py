@@ -1,6 +1,7 @@
 """`A^T D A`, with D the loss's Hessian made positive semidefinite."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +10,10 @@ from jaxprox.curvature.base import Curvature, Factors, Model, Request
 from jaxprox.linalg.vectors import LinearMap, as_matrix
 from jaxprox.losses import Elementwise
 from jaxprox.objective.problem import Point, Problem
-from jaxprox.operators import Dense, Operator
+from jaxprox.operators import Operator
 from jaxprox.tracing.pytree import static
 
+# Hessian products taken at once: enough for a matrix multiplication, with small temporaries.
 _COLUMN_BATCH = 64
 
 
@@ -38,15 +40,14 @@ class DatafitHessian(Curvature):
     def build(
         self, problem: Problem, point: Point, state: None, request: Request
     ) -> tuple[Model, None]:
-        concave, factors = None, None
-        if self.clip and not problem.g.convex:
-            # Leaving a penalty's concave part out overestimates the curvature, which is safe.
-            concave = (1 - request.majorant_weight) * problem.concave_curvature(point.x)
+        factors, weigh = None, problem.loss_hessian(point.image)
         if self.is_weighted(problem):
             weights = self._weights(problem, point.image, request)
             factors = Factors(problem.A, weights, problem.loss.gradient(point.image))
-        weigh = problem.loss_hessian(point.image) if factors is None else factors.weights.__mul__
-        return _model(problem.A, weigh, factors, concave, point.x, problem.has_columns), None
+            weigh = weights.__mul__
+        concave = concave_diagonal(problem, point.x, request) if self.clip else None
+        parts = _Parts(problem.A, weigh, factors, concave, point.x, not problem.products_only)
+        return _model(parts), None
 
     def _weights(self, problem: Problem, image: Array, request: Request) -> Array:
         curvature = problem.loss_curvature(image)
@@ -57,25 +58,60 @@ class DatafitHessian(Curvature):
         return curvature + jnp.where(least > 0, 0, request.margin - least)
 
 
-def _model(
-    A: Operator, weigh: LinearMap, factors: Any, diagonal: Any, x: Array, has_columns: bool
-) -> Model:
-    """`A^T weigh A + diag(diagonal)`."""
-    from_columns = has_columns and factors is not None and x.ndim == 1
+def concave_diagonal(problem: Problem, x: Array, request: Request) -> Array | None:
+    """The curvature of g's concave part. Leaving it out overestimates, which is the safe side."""
+    if problem.g.convex:
+        return None
+    return (1 - request.majorant_weight) * jnp.asarray(problem.concave_curvature(x))
+
+
+def gram_matrix(A: Operator, weights: Array | None) -> Array:
+    """`A^T diag(weights) A`, for an `explicit` A."""
+    columns = A.columns() if weights is None else A.columns() * jnp.sqrt(weights)[:, None]
+    return columns.T @ columns
+
+
+class _Parts(NamedTuple):
+    """`A^T weigh A + diag(concave)`, on arrays like x."""
+
+    A: Operator
+    weigh: LinearMap
+    factors: Factors | None
+    concave: Array | None
+    x: Array
+    may_read_columns: bool
+
+
+def _model(parts: _Parts) -> Model:
+    A, weigh, factors, concave, x, may_read_columns = parts
+    has_columns = may_read_columns and A.explicit
+    weights = factors.weights if has_columns and factors and x.ndim == 1 else None
 
     def product(v: Array) -> Array:
         image = A.rmatvec(weigh(A.matvec(v)))
-        return image if diagonal is None else image + diagonal * v
+        return image if concave is None else image + concave * v
 
     def matrix() -> Array:
-        if not from_columns:
+        if weights is None:
             return as_matrix(product, x, _COLUMN_BATCH if has_columns else 1)
-        columns = A.columns() * jnp.sqrt(factors.weights)[:, None]
-        gram = columns.T @ columns
-        return gram if diagonal is None else gram + jnp.diag(diagonal)
+        gram = gram_matrix(A, weights)
+        return gram if concave is None else gram + jnp.diag(concave)
 
-    def restricted(indices: Array) -> Model:
-        part, columns = None if diagonal is None else diagonal[indices], Dense(A.columns(indices))
-        return _model(columns, weigh, factors._replace(A=columns), part, x[indices], True)
+    def with_operator(part: Operator, take: Callable[[Array], Array]) -> Model:
+        return _model(
+            parts._replace(
+                A=part,
+                factors=factors and factors._replace(A=part),
+                concave=None if concave is None else take(concave),
+                x=take(x),
+            )
+        )
 
-    return Model(product, 2, matrix, x.size * (1 if from_columns else 2), 0, factors, restricted)
+    return Model(
+        product=product,
+        product_cost=2,
+        matrix=matrix,
+        matrix_cost=x.size * (2 if weights is None else 1),
+        factors=factors,
+        with_operator=with_operator,
+    )

@@ -1,6 +1,6 @@
 """The Newton subproblem, and what its solvers return."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from jaxprox.linalg.vectors import norm
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
-from jaxprox.tracing.pytree import Pytree
+from jaxprox.tracing.pytree import OwnState, Pytree
 
 
 class Accuracy(NamedTuple):
@@ -85,10 +85,12 @@ class InnerSolver(Pytree):
     def check(self, problem: Problem, curvature: Curvature, x: Array) -> None:
         """Raise a `ValueError` if this solver makes no sense for the problem and model."""
 
-    def init(self, problem: Problem, x: Array) -> Any:
+    def init(self, problem: Problem, x: Array) -> OwnState:
         """The state carried between subproblems: any pytree of arrays, none of them NaN."""
         return None
 
-    def solve(self, subproblem: Subproblem, state: Any, active: Array) -> tuple[Solution, Any]:
+    def solve(
+        self, subproblem: Subproblem, state: OwnState, active: Array
+    ) -> tuple[Solution, OwnState]:
         """A solution to the accuracy asked, and the next state. No loop runs unless `active`."""
         raise NotImplementedError

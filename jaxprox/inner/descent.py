@@ -44,6 +44,12 @@ def first_candidate(subproblem: Subproblem) -> Candidate:
     return Candidate(subproblem.x, subproblem.gradient, jnp.zeros_like(subproblem.x))
 
 
+def revise_bound(lipschitz: Array, curvature: Array) -> tuple[Array, Array]:
+    """The next bound, given the curvature that a step met; and whether that step was too long."""
+    too_long = curvature > _SLACK * lipschitz
+    return jnp.where(too_long, _HEADROOM * curvature, lipschitz), too_long
+
+
 def descend(
     subproblem: Subproblem, start: Candidate, metric: Array, lipschitz: Array, active: Array
 ) -> Descent:
@@ -57,8 +63,7 @@ def descend(
         change = y - start.y
         image = subproblem.product(change)
         curvature = ratio(dot(change, image), dot(change, metric * change))
-        too_long = curvature > _SLACK * last.lipschitz
-        lipschitz = jnp.where(too_long, _HEADROOM * curvature, last.lipschitz)
+        lipschitz, too_long = revise_bound(last.lipschitz, curvature)
         candidate = Candidate(y, start.gradient + image, (v - y) / step)
         descent = Descent(candidate, lipschitz, last.trials + 1, curvature < 0)
         return descent, too_long & (descent.trials < _MAX_TRIALS)

@@ -6,13 +6,12 @@ They stop on the duality gap and form no error vector, so they do not serve the 
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem
 from jaxprox.inner.dual import Dual, DualPoint, DualSolver, Multiplier
 from jaxprox.linalg.search import near_exact_search
-from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, probe, ratio
+from jaxprox.linalg.vectors import LinearMap, dot, norm, probe, ratio
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, while_loop
 
@@ -97,26 +96,6 @@ class DualCG(DualSolver):
 
     def _work(self, steps: Array, rows: int) -> Work:
         return Work(inner_steps=count(1), cg_steps=steps, products=2 * steps + 2)
-
-
-class DualCholesky(DualCG):
-    """SSN with a factorised Hessian, for a dense matrix of few rows and a separable penalty."""
-
-    hard_steps: ClassVar[int] = 20
-    max_steps: ClassVar[int] = 30
-
-    def _direction(
-        self, dual: Dual, jacobian: LinearMap, gradient: Array, last: _Direction
-    ) -> _Direction:
-        root_steps = jnp.sqrt(jacobian(dual.step * jnp.ones_like(dual.subproblem.x)))
-        columns = dual.root_weights[:, None] * dual.factors.A.columns() * root_steps[None, :]
-        hessian = columns @ columns.T
-        hessian += jnp.diag(1 + _CHOLESKY_ROUNDINGS * epsilon(gradient) * jnp.diagonal(hessian))
-        s = -jsl.cho_solve(jsl.cho_factor(hessian, lower=True), gradient)
-        return _Direction(s, gradient, last.gradient_square)
-
-    def _work(self, steps: Array, rows: int) -> Work:
-        return Work(inner_steps=steps, cg_steps=count(), products=(rows + 2) * steps + 2)
 
 
 def _preconditioner(dual: Dual, jacobian: LinearMap) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox.curvature.base import Curvature
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.descent import Candidate, descend, first_candidate
-from jaxprox.inner.projected_search import projected_search
+from jaxprox.inner.projected_search import projected_search, sharpened
 from jaxprox.linalg import face
 from jaxprox.linalg.vectors import dot, norm, probe
 from jaxprox.objective.problem import Problem
@@ -27,6 +27,8 @@ _LOOSEST_REDUCTION, _TIGHTEST_REDUCTION = 0.1, 0.01
 _SAME_DIMENSION = 0.05
 # A floor on the model's diagonal, over M, keeps steps finite where a coordinate is flat.
 _FLATTEST = 1e-3
+# A coordinate may join the face and leave it again, so there are more kinks than unknowns.
+_KINKS_PER_UNKNOWN = 2
 # The effort reported at the cap on steps. Faces are found one by one whatever the regularisation,
 # so even then it should go on falling.
 _EFFORT_AT_CAP = 0.4
@@ -39,6 +41,8 @@ class _State(NamedTuple):
     face_dimension: Array
     """An estimate, if CG ran on the last face."""
     work: Work
+    steps: Array
+    """Those that count against the cap."""
     hit_a_kink: Array
     indefinite: Array
     running: Array
@@ -83,12 +87,19 @@ class PrimalSSN(InnerSolver):
     def _iterate(
         self, subproblem: Subproblem, hessian: Array | None, metric: Array, active: Array
     ) -> Solution:
+        # With exact solves, each kink takes a coordinate off the face for good, as in an active-set
+        # method. Nearly collinear columns need one such step for each, so these are not counted.
+        exact = hessian is not None and subproblem.penalty.separable
+        free_steps = _KINKS_PER_UNKNOWN * subproblem.x.size if exact else 0
+
         def iterate(state: _State) -> _State:
             # After a kink, the smaller face gets its own Newton step before it may grow again.
-            at_cap = state.work.inner_steps >= self.max_steps
+            at_cap = state.steps >= self.max_steps
             grow = state.running & (~state.hit_a_kink | at_cap | state.indefinite)
             descent = descend(subproblem, state.candidate, metric, state.lipschitz, grow)
-            candidate, indefinite = descent.candidate, state.indefinite | descent.concave
+            step = 1 / (descent.lipschitz * metric)
+            candidate = sharpened(subproblem, descent.candidate, step)
+            indefinite = state.indefinite | descent.concave
 
             error_norm = subproblem.error_norm(candidate.error)
             allowed = subproblem.allowed_error(candidate.y)
@@ -96,7 +107,6 @@ class PrimalSSN(InnerSolver):
             accurate = grow & ~(error_norm > allowed) & (state.work.inner_steps > 0)
             running = state.running & ~(accurate | at_cap | indefinite)
 
-            step = 1 / (descent.lipschitz * metric)
             system = _face_system(subproblem, candidate, step)
             if hessian is None:
                 needed = allowed / error_norm
@@ -108,12 +118,14 @@ class PrimalSSN(InnerSolver):
 
             products = descent.trials + newton.cg_steps + search.trials
             work = Work(running, newton.cg_steps, products * subproblem.model.product_cost)
+            free = search.left_the_face & (state.work.inner_steps - state.steps < free_steps)
             return _State(
                 candidate=search.candidate,
                 lipschitz=descent.lipschitz,
                 error_norm=error_norm,
                 face_dimension=dimension,
                 work=state.work.plus(work),
+                steps=state.steps + count(running & ~free),
                 hit_a_kink=search.hit_a_kink,
                 indefinite=indefinite | (running & newton.indefinite),
                 running=running,
@@ -126,12 +138,13 @@ class PrimalSSN(InnerSolver):
             error_norm=one,
             face_dimension=-one,
             work=Work.none(),
+            steps=count(),
             hit_a_kink=no,
             indefinite=no,
             running=active,
         )
         end = while_loop(lambda state: state.running, iterate, start)
-        share_of_cap = count(end.work.inner_steps).astype(one.dtype) / self.max_steps
+        share_of_cap = end.steps.astype(one.dtype) / self.max_steps
         return Solution(
             y=end.candidate.y,
             error_norm=end.error_norm,

@@ -1,7 +1,7 @@
 """Searches along a line."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,11 +21,11 @@ _MAX_EXTENSION = 4
 _MAX_SECANT_TRIALS = 20
 
 
-class Search(NamedTuple):
+class Search(NamedTuple, Generic[T]):
     """`size` is zero if no trial passed; `outcome` is that of the last trial."""
 
     size: Array
-    outcome: Any
+    outcome: T
     trials: Array
 
 
@@ -72,11 +72,11 @@ class _End(NamedTuple):
     slope: Array
 
 
-class _Bracket(NamedTuple):
+class _Bracket(NamedTuple, Generic[T]):
     low: _End
     high: _End
     next_size: Array
-    outcome: Any
+    outcome: T
     trials: Array
     running: Array
 

@@ -20,6 +20,17 @@ def norm(a: Array) -> Array:
     return jnp.sqrt(dot(a, a))
 
 
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sum of each of several arrays of one shape, in a single pass.
+
+    On short vectors the start of a kernel costs more than its arithmetic. The additions may be
+    sequential, so this is for norms and tests, and not for values of the objective.
+    """
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    axes = tuple(range(terms[0].ndim))
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
+
+
 def epsilon(a: Array) -> float:
     """The relative spacing of `a`'s dtype."""
     return float(jnp.finfo(a.dtype).eps)

@@ -13,10 +13,13 @@ from jaxprox.objective.problem import Point
 from jaxprox.objective.stopping import Stationarity, measure_stationarity
 from jaxprox.objective.work import Work
 from jaxprox.result import Status
-from jaxprox.tracing.control import count, select, when
+from jaxprox.tracing.control import count, select, when, while_loop
+from jaxprox.tracing.pytree import OwnState
 
-# How often a method that estimates its points has the metric measured afresh.
+# How often a method that has no use for the metric has it measured afresh, for the stopping rule.
 _STEPS_BETWEEN_METRICS = 50
+# A residual that has fallen to this share in one step is not at the level of rounding yet.
+_FAST_FALL = 0.1
 
 
 class Assessment(NamedTuple):
@@ -25,74 +28,111 @@ class Assessment(NamedTuple):
     point: Point
     metric: Metric | None
     stationarity: Stationarity
-    products: Array
     descent: Descent | None = None
     """The outcome of the default rule's last test."""
-
-    def without_hessian(self) -> "Assessment":
-        return self._replace(metric=self.metric and self.metric.without_hessian())
 
 
 def assess(
     setup: Setup, state: LoopState, running: Array, *, exactly: bool = False
 ) -> tuple[LoopState, Assessment]:
     """`state` with the status at its x. With `exactly`, no estimate stands in for the gradient."""
-    estimate = None if exactly else setup.stepper.estimate(state.memory)
-    if estimate is None:
-        found = _evaluate(setup, state, running)
-    else:
-        found = _evaluate_if_needed(setup, state, estimate, running)
-
+    measured = _measure(setup, state, running, exactly)
+    found = measured.found
     progress = note_point(state.progress, found.point, found.stationarity)
     patience = setup.stepper.patience
     status = judge(progress, found.point, found.stationarity, patience, setup.default_rule)
     state = state._replace(
-        metric=found.without_hessian().metric,
+        cache=measured.cache,
+        metric=found.metric and found.metric.without_hessian(),
         progress=progress,
-        work=state.work.plus_products(found.products),
+        work=state.work.plus_products(measured.products),
         status=jnp.where(setup.invalid, count(Status.INVALID_INPUT), status),
     )
     return _confirm_success(setup, state, found, running) if setup.default_rule else (state, found)
 
 
-def _evaluate(setup: Setup, state: LoopState, running: Array) -> Assessment:
-    """From x alone: a cached `A x` could drift, and give a small residual at a wrong point."""
-    problem, metric, products = setup.problem, state.metric, count()
-    point = problem.evaluate(state.x)
-    if metric is not None:
-        metric, products = measure_metric(problem, point, metric, state.steps, running)
-    stationarity = measure_stationarity(problem, point, metric, setup.settings.tol, state.x0)
-    return Assessment(point, metric, stationarity, products + problem.gradient_cost)
+class _Measured(NamedTuple):
+    found: Assessment
+    cache: OwnState
+    products: Array
+    exactly: Array
+    """Whether the next evaluation must be exact."""
+    again: Array
 
 
-def _evaluate_if_needed(
-    setup: Setup, state: LoopState, estimate: Point, running: Array
-) -> Assessment:
-    """Go by the method's own estimate, as long as that could not end the run."""
-    problem, tol = setup.problem, setup.settings.tol
-    stationarity = measure_stationarity(problem, estimate, state.metric, tol, state.x0)
-    stale = (state.steps == 0) | jnp.any(state.x != estimate.x)
-    metric_due = (state.metric is not None) & (state.steps % _STEPS_BETWEEN_METRICS == 0)
-    could_end = stationarity.converged | stationarity.within_rounding
-    return when(
-        running & (stale | metric_due | could_end),
-        lambda _: _evaluate(setup, state, running).without_hessian(),
-        Assessment(estimate, state.metric, stationarity, count()),
-    )
+def _measure(setup: Setup, state: LoopState, running: Array, exactly: bool) -> _Measured:
+    """Evaluate and test x. An estimate that could end the run is followed by an exact value."""
+    problem, stepper, method = setup.problem, setup.stepper, setup.method
+
+    def attempt(last: _Measured) -> _Measured:
+        evaluation, cache = stepper.evaluate(
+            state.x, state.memory, last.cache, last.exactly, running
+        )
+        point, exact = evaluation.point, evaluation.exact
+        metric, products = _measure_metric(setup, state, point, running, exact)
+        found = measure_stationarity(problem, point, metric, setup.settings.tol, state.x0)
+        falling = found.residual_over_tolerance < _FAST_FALL * state.progress.residual_to_beat
+        could_end = found.converged | (found.within_rounding & ~falling) | ~point.is_finite
+        found = found._replace(
+            converged=exact & found.converged, within_rounding=exact & found.within_rounding
+        )
+        return _Measured(
+            found=Assessment(point, metric, found),
+            cache=cache,
+            products=last.products + evaluation.products + products,
+            exactly=jnp.array(True),
+            again=running & ~last.exactly & ~exact & could_end,
+        )
+
+    if method.estimates_points:
+        metric_due = (state.metric is not None) & (state.steps % _STEPS_BETWEEN_METRICS == 0)
+        must = exactly | metric_due
+    else:
+        # A Newton method's record and progress line show true residuals.
+        must = jnp.array(exactly or state.table is not None or setup.settings.progress)
+    first = _Measured(_blank(setup, state), state.cache, count(), must, again=jnp.array(True))
+    if not stepper.estimates:
+        return attempt(first)
+    return while_loop(lambda last: last.again, attempt, first)
+
+
+def _blank(setup: Setup, state: LoopState) -> Assessment:
+    """OwnState values of the right shapes, as a loop's first carry."""
+    x, zero, no = state.x, jnp.zeros((), state.x.dtype), jnp.array(False)
+    point = Point(x, zero, zero, x, setup.problem.zero_image(x))
+    stationarity = Stationarity(*[zero] * len(Stationarity._fields))
+    return Assessment(point, state.metric, stationarity._replace(converged=no, within_rounding=no))
+
+
+def _measure_metric(
+    setup: Setup, state: LoopState, point: Point, running: Array, exact: Array
+) -> tuple[Metric | None, Array]:
+    last = state.metric
+    if last is None:
+        return None, count()
+    if not setup.method.estimates_points:
+        return measure_metric(setup.problem, point, last, state.steps, running)
+
+    def afresh(_: object) -> tuple[Metric, Array]:
+        metric, products = measure_metric(setup.problem, point, last, state.steps, running)
+        return metric.without_hessian(), products
+
+    # It would cost as much as one of this method's steps.
+    return when(running & exact, afresh, (last, count()))
 
 
 def _confirm_success(
     setup: Setup, state: LoopState, found: Assessment, running: Array
 ) -> tuple[LoopState, Assessment]:
     """Withdraw a claim of success if there is hidden descent, or if rounding could hide some."""
-    problem, point, metric = setup.problem, found.point, found.metric
+    point, metric = found.point, found.metric
     claimed = running & state.has_status(Status.CONVERGED)
 
     def test(_: object) -> tuple[Descent, Array]:
         assert metric is not None
-        hessian = problem.hessian(hessian_point(point, metric))
+        hessian = setup.stepper.hessian(hessian_point(point, metric), metric, state.cache)
         descent = find_hidden_descent(
-            problem,
+            setup.problem,
             point,
             diagonal=metric.diagonal,
             hessian=hessian,
@@ -100,17 +140,22 @@ def _confirm_success(
             lowest=state.progress.best.fun,
             active=claimed,
         )
-        blind = is_lost_in_cancellation(point, metric.diagonal, hessian)
-        work = descent.work.plus_products(problem.gradient_cost)
-        return descent._replace(work=work), blind & ~found.stationarity.converged
+        loosely = claimed & ~found.stationarity.converged
+        blind = when(
+            loosely,
+            lambda _: is_lost_in_cancellation(setup.problem, point, metric),
+            jnp.array(False),
+        )
+        work = descent.work.plus_products(count(loosely) * setup.problem.gradient_cost)
+        return descent._replace(work=work), blind
 
     no = jnp.array(False)
     descent, blind = when(claimed, test, (Descent(point.x, no, Work.none()), no))
-    patient = state.progress.idle_steps < setup.stepper.patience
+    goes_on = descent.found & (state.progress.idle_steps < setup.stepper.patience)
     status = jnp.where(blind | descent.found, count(Status.STALLED), state.status)
-    status = jnp.where(descent.found & patient, count(Status.RUNNING), status)
+    status = jnp.where(goes_on, count(Status.RUNNING), status)
     progress = state.progress
     progress = select(claimed, prefer_if_lower(progress, point, found.stationarity), progress)
-    progress = select(descent.found & patient, outdate_best(progress), progress)
+    progress = select(goes_on, outdate_best(progress), progress)
     state = state.plus_work(descent.work)._replace(status=status, progress=progress)
     return state, found._replace(descent=descent)

@@ -1,6 +1,7 @@
 """From the loop's last state to a `Result`, with figures that come from the returned x alone."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxprox.linalg.vectors import dot, epsilon
 from jaxprox.loop import history
@@ -10,20 +11,25 @@ from jaxprox.objective.centring import to_solver, to_user
 from jaxprox.objective.stopping import paper_residual, root_objective
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Status
-from jaxprox.tracing.control import count
+from jaxprox.tracing.control import count, when
 
 
 def conclude(setup: Setup, state: LoopState) -> Result:
     """The best point of a run that has ended."""
     problem, best, status = setup.problem, state.progress.best, state.status
     fun, residual = best.fun, best.residual
-    if setup.method.estimates_points:
-        point = problem.evaluate(best.x)
-        fun, residual = point.fun, paper_residual(problem, point)
-        state = state.plus_work(Work(products=problem.gradient_cost))
+    if setup.stepper.estimates or setup.stepper.extrapolates:
+        # A success was evaluated exactly. Any other best point may only have been estimated.
+        def afresh(_: object) -> tuple[Array, Array]:
+            point = problem.evaluate(best.x)
+            return point.fun, paper_residual(problem, point)
+
+        failed = ~state.has_status(Status.CONVERGED)
+        fun, residual = when(failed, afresh, (fun, residual))
+        state = state.plus_work(Work(products=count(failed) * problem.gradient_cost))
     if state.metric is not None:
-        status = confirm_bounded(problem, state.progress, status, setup.default_rule)
-        state = state.plus_work(Work(products=problem.image_cost))
+        status, products = confirm_bounded(problem, state.progress, status, setup.default_rule)
+        state = state.plus_work(Work(products=products))
     record = None if state.table is None else history.as_history(state.table, state.steps)
     return as_the_user_holds_it(setup, Result(best.x, fun, residual, status, state.stats, record))
 

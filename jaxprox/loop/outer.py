@@ -53,6 +53,8 @@ def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) 
         point=found.point,
         stationarity=found.stationarity,
         metric=found.metric,
+        cache=state.cache,
+        default_rule=setup.default_rule,
         idle_steps=state.progress.idle_steps,
         active=active & ~overruled,
     )
@@ -91,7 +93,7 @@ def _overrule(state: LoopState, found: Assessment) -> tuple[Array, Array]:
 
 def start(problem: Problem, method: Method, x0: Array, settings: Settings) -> LoopState:
     """The state before the first step, for a caller who owns the loop."""
-    return first_state(Setup.of(problem, method, settings, x0), x0)
+    return first_state(Setup.of(problem, method, settings, x0), x0)._replace(cache=None)
 
 
 def step_from(
@@ -112,12 +114,12 @@ def step_from(
     if method.estimates_points:
         memory = select(changed, setup.stepper.init(x), memory)
     progress = select(changed, start_progress(x), state.progress)
-    state = state._replace(x=x, memory=memory, progress=progress)
+    state = state._replace(x=x, memory=memory, cache=setup.stepper.init_cache(x), progress=progress)
     state = state.plus_work(Work(products=problem.image_cost))
 
     state, found = assess(setup, state, jnp.array(True), exactly=True)
     solved = state.has_status(Status.CONVERGED) & found.stationarity.converged
-    return take_step(setup, state, found, active=~solved & ~setup.invalid)
+    return take_step(setup, state, found, active=~solved & ~setup.invalid)._replace(cache=None)
 
 
 def preview(
@@ -125,7 +127,8 @@ def preview(
 ) -> tuple[LoopState, Result]:
     """`state` with the status at its x, and a `Result` that describes that very point."""
     setup = Setup.of(problem, method, settings, state.x)
-    seen, found = assess(setup, state, jnp.array(True), exactly=True)
+    cached = state._replace(cache=setup.stepper.init_cache(state.x))
+    seen, found = assess(setup, cached, jnp.array(True), exactly=True)
     stationarity = found.stationarity
     # A run returns its best point, but here the caller holds the current one.
     earned = stationarity.converged | stationarity.within_rounding

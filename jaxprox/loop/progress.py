@@ -9,7 +9,7 @@ from jaxprox.linalg.vectors import epsilon
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity
 from jaxprox.result import Status
-from jaxprox.tracing.control import count, select
+from jaxprox.tracing.control import count, select, when
 
 # A residual is progress if it is below this share of that at the last progress.
 _RESIDUAL_FALL = 0.9
@@ -66,6 +66,12 @@ def start_progress(x: Array) -> Progress:
         first_fun=worst,
         first_size=zero,
     )
+
+
+def resume_progress(x: Array, fun: Array) -> Progress:
+    """As if the run had begun at x, where f is known to be finite."""
+    size = jnp.max(jnp.abs(x))
+    return start_progress(x)._replace(steps=count(), first_fun=fun, first_size=size)
 
 
 def note_point(progress: Progress, point: Point, stationarity: Stationarity) -> Progress:
@@ -158,14 +164,22 @@ def _runs_off(progress: Progress, point: Point, stationarity: Stationarity) -> A
 
 def confirm_bounded(
     problem: Problem, progress: Progress, status: Array, default_rule: bool
-) -> Array:
-    """An unbounded problem can pass the residual test, so check that f + g stops falling."""
+) -> tuple[Array, Array]:
+    """An unbounded problem can pass the residual test, so check that f + g stops falling along x.
+
+    Gives the status, and the products spent.
+    """
     best = progress.best
-    beyond = problem.project((1 + _EXTENSION) * best.x)
-    fall = best.fun - problem.value(beyond, problem.image(beyond))
-    fall_so_far = jnp.maximum(-best.fun, progress.first_fun - best.fun)
-    falling = (best.fun < 0) & (fall > _STILL_FALLING * fall_so_far)
+
+    def is_still_falling(_: Array) -> Array:
+        beyond = problem.project((1 + _EXTENSION) * best.x)
+        fall = best.fun - problem.value(beyond, problem.image(beyond))
+        return fall > _STILL_FALLING * jnp.maximum(-best.fun, progress.first_fun - best.fun)
+
     gave_up = (status == count(Status.MAX_STEPS)) | (status == count(Status.STALLED))
     passed = (status == count(Status.CONVERGED)) & default_rule
-    suspect = best.within_rounding & (gave_up | passed)
-    return jnp.where(suspect & falling, count(Status.UNBOUNDED), status)
+    suspect = best.within_rounding & (best.fun < 0) & (gave_up | passed)
+    unbounded = when(suspect, is_still_falling, jnp.array(False))
+    return jnp.where(unbounded, count(Status.UNBOUNDED), status), count(
+        suspect
+    ) * problem.image_cost

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from jax import Array
+
 from jaxprox.tracing.pytree import Pytree, static
 
 
 class Settings(Pytree):
     """`tol` may be None; a `history_length` of None keeps no history."""
 
-    tol: Any
-    max_steps: Any
+    tol: Array | None
+    max_steps: Array
     history_length: int | None = static(default=None)
     progress: bool = static(default=False)
 

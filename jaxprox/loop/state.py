@@ -1,6 +1,6 @@
 """What stays fixed during a run, and what its loop carries."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -12,9 +12,10 @@ from jaxprox.objective.centring import centre_problem, to_solver
 from jaxprox.objective.metric import Metric, start_metric
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
+from jaxprox.penalties import Penalty
 from jaxprox.result import Stats, Status
 from jaxprox.tracing.control import count
-from jaxprox.tracing.pytree import is_invalid
+from jaxprox.tracing.pytree import OwnState, is_invalid
 
 
 class Setup(NamedTuple):
@@ -33,6 +34,12 @@ class Setup(NamedTuple):
         problem = centre_problem(problem, x)
         return cls(problem, method, make_stepper(method, problem, x), settings, invalid)
 
+    def with_penalty(self, g: Penalty) -> "Setup":
+        """The same f, and whatever has been made from it, with another g."""
+        stepper = self.stepper.with_penalty(g)
+        invalid = self.invalid | is_invalid(g)
+        return self._replace(problem=stepper.problem, stepper=stepper, invalid=invalid)
+
     @property
     def default_rule(self) -> bool:
         return self.settings.tol is None
@@ -42,8 +49,10 @@ class LoopState(NamedTuple):
     x: Array
     """The next point to assess, in the solver's variables."""
     x0: Array
-    memory: Any
-    """The stepper's own state, which only the stepper reads."""
+    memory: OwnState
+    """The stepper's."""
+    cache: OwnState
+    """What the stepper keeps of f's data; None between calls, as the data may change."""
     metric: Metric | None
     progress: Progress
     steps: Array
@@ -63,9 +72,9 @@ class LoopState(NamedTuple):
         return Stats(self.steps, *map(count, self.work))
 
 
-def first_state(setup: Setup, x0: Array) -> LoopState:
+def first_state(setup: Setup, x0: Array, project: bool = True) -> LoopState:
     """The state before the first step, from the user's `x0`."""
-    x0 = to_solver(setup.problem, setup.problem.project(x0))
+    x0 = to_solver(setup.problem, setup.problem.project(x0) if project else x0)
     length = setup.settings.history_length
     needs_metric = setup.method.uses_metric or setup.default_rule
     metric, products = start_metric(setup.problem, x0) if needs_metric else (None, 0)
@@ -73,6 +82,7 @@ def first_state(setup: Setup, x0: Array) -> LoopState:
         x=x0,
         x0=x0,
         memory=setup.stepper.init(x0),
+        cache=setup.stepper.init_cache(x0),
         metric=metric,
         progress=start_progress(x0),
         steps=count(),

@@ -1,17 +1,21 @@
 """What a method is to its user, and what it is to the outer loop."""
 
+import dataclasses
 import functools
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity
 from jaxprox.objective.work import Work
-from jaxprox.tracing.pytree import Pytree
+from jaxprox.penalties import Penalty
+from jaxprox.tracing.control import count
+from jaxprox.tracing.pytree import OwnState, Pytree
 
 Memory = TypeVar("Memory")
 
@@ -25,7 +29,7 @@ class Method(Pytree):
     uses_metric: ClassVar[bool] = False
     """Whether its steps need the metric, which is otherwise measured for `tol=None` alone."""
     estimates_points: ClassVar[bool] = False
-    """Whether the loop always sees estimates of its points, until they could end the run."""
+    """Whether its steps are so cheap that the loop's own tests must go by estimates."""
 
 
 class Iterate(NamedTuple):
@@ -34,6 +38,10 @@ class Iterate(NamedTuple):
     point: Point
     stationarity: Stationarity
     metric: Metric | None
+    cache: OwnState
+    """What the stepper's own `evaluate` has kept."""
+    default_rule: bool
+    """Whether `tol` is None, so that success needs the search for hidden descent too."""
     idle_steps: Array
     """The steps since the last progress."""
     active: Array
@@ -69,13 +77,22 @@ class Step(NamedTuple):
         return cls(x, report, Work.none().plus(work))
 
 
-class Stepper(Protocol[Memory]):
-    """A method at work on one problem. Stopping, statuses and records are the loop's."""
+class Evaluation(NamedTuple):
+    """f and its gradient at the loop's x."""
 
-    @property
-    def patience(self) -> int:
-        """As `Method.patience`."""
-        return Method.patience
+    point: Point
+    exact: Array
+    """False if the gradient is an estimate."""
+    products: Array
+
+
+class Stepper(Protocol[Memory]):
+    """A method at work on one problem. Stopping, statuses and records are the loop's.
+
+    `init` and `step` are all that a method must define. It is a frozen dataclass.
+    """
+
+    problem: Problem
 
     def init(self, x: Array) -> Memory:
         """What the first step starts with: a pytree of arrays, none of them NaN."""
@@ -83,9 +100,51 @@ class Stepper(Protocol[Memory]):
     def step(self, iterate: Iterate, memory: Memory) -> tuple[Step, Memory]:
         """One step."""
 
-    def estimate(self, memory: Memory) -> Point | None:
-        """The last step's end, with an approximate gradient; None to have the loop evaluate it."""
+    @property
+    def patience(self) -> int:
+        """As `Method.patience`."""
+        return Method.patience
+
+    # A method may save work in evaluating f.
+
+    @property
+    def estimates(self) -> bool:
+        """Whether `evaluate` may give an estimate."""
+        return False
+
+    def init_cache(self, x: Array) -> OwnState:
+        """What `evaluate` keeps of f's data. Unlike the memory, it never outlives a call."""
         return None
+
+    def evaluate(
+        self, x: Array, memory: Memory, cache: OwnState, exactly: Array, active: Array
+    ) -> tuple[Evaluation, OwnState]:
+        """f at x, and the next cache.
+
+        An exact value comes from x alone: an `A x` that is updated step by step would drift, and
+        give a small residual at a wrong point.
+        """
+        products = count(self.problem.gradient_cost)
+        return Evaluation(self.problem.evaluate(x), jnp.array(True), products), cache
+
+    def hessian(self, point: Point, metric: Metric, cache: OwnState) -> Hessian:
+        """f's Hessian at the point last evaluated. It need only be right on the support."""
+        return Hessian(self.problem.hessian(point), self.problem.gradient_cost)
+
+    # A path solves one problem after another.
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether it pays to start beyond the last solution, on the line from the one before."""
+        return False
+
+    def with_penalty(self, g: Penalty) -> Self:
+        """This stepper for the same f, keeping whatever it has made from f."""
+        return dataclasses.replace(self, problem=self.problem._replace(g=g))  # type: ignore[type-var]
+
+    def resume(self, memory: Memory, x: Array) -> Memory:
+        """The memory to start the next problem with, after a success. x gives only shapes."""
+        return self.init(x)
 
 
 @functools.singledispatch

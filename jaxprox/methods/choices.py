@@ -1,40 +1,47 @@
 """Which parts the default method uses, by shape and declared properties."""
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature import DatafitHessian
 from jaxprox.curvature.base import Curvature
+from jaxprox.curvature.gram import FixedGram, has_fixed_hessian
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import InnerSolver
-from jaxprox.inner.dual_cg import DualCG, DualCholesky
-from jaxprox.inner.working_set import WorkingSet
-from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
+from jaxprox.inner.dual_cg import DualCG
+from jaxprox.methods.matrix_newton import MatrixNewton
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, start_metric
 from jaxprox.objective.problem import Problem
+from jaxprox.operators import Operator
+from jaxprox.penalties import Zero
+from jaxprox.working_set.columns import column_sizes
+from jaxprox.working_set.dense import DenseColumns
+from jaxprox.working_set.restriction import separates
+from jaxprox.working_set.solver import EXACT
+from jaxprox.working_set.sparse import SparseColumns
+from jaxprox.working_set.sparse_form import sparse_form
+from jaxprox.working_set.whole import AllColumns
 
-# The most unknowns whose model Hessian is factorised whole, by how it is obtained.
-_FROM_PRODUCTS_SIZE = 64
-_FROM_COLUMNS_SIZE = 1024
-# Above this many columns, a working set is cheaper than all of them.
-_WORKING_SET_FROM = 256
-_WORKING_SET_SIZES = (128, 320, 640, 1024)
-# The most rows for which the dual's Hessian is formed and factorised at each iteration.
-_DUAL_ROWS = 256
+# Up to this many unknowns, factorising is as quick as iterating, even from products alone.
+_SMALL_SIZE = 64
+# The most unknowns for which a dense matrix's Hessian is factorised whole.
+_FACTORISED_SIZE = 1024
+# Up to this many columns, a working set would save less than it costs to keep.
+_FEW_COLUMNS = 256
 
-_PRIMAL_DENSE = PrimalSSN(dense=True, max_steps=12)
 _PRIMAL_CG = PrimalSSN(max_steps=8, max_cg_steps=1000)
 
 
 def choose_inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
     """The fastest inner solver that is safe for the problem."""
     if isinstance(curvature, DatafitHessian) and problem.has_columns:
-        if problem.penalty.separable and curvature.is_weighted(problem) and x.ndim == 1:
-            return _by_columns(problem, curvature, x)
-        dense_size = _FROM_COLUMNS_SIZE
+        most = _FACTORISED_SIZE
     else:
         # Coordinates that share a step leave CG without its diagonal scaling.
         suits_cg = problem.is_datafit and problem.penalty.separable
-        dense_size = _FROM_PRODUCTS_SIZE if suits_cg else DENSE_HESSIAN_SIZE
-    return _PRIMAL_DENSE if x.size <= dense_size else _matrix_free(problem, curvature, x)
+        most = _SMALL_SIZE if suits_cg else DENSE_HESSIAN_SIZE
+    return EXACT if x.size <= most else _matrix_free(problem, curvature, x)
 
 
 def _matrix_free(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
@@ -43,23 +50,56 @@ def _matrix_free(problem: Problem, curvature: Curvature, x: Array) -> InnerSolve
     return DualCG() if wide and not suits_splitting(problem, x) else _PRIMAL_CG
 
 
-def _by_columns(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
-    """Factorise on the smaller side: with more columns than rows the primal system is singular."""
-    m, n = problem.A.shape
-    if n <= _WORKING_SET_FROM:
-        return _PRIMAL_DENSE if n <= m else DualCholesky()
-    tiers: dict[int, InnerSolver] = {}
-    for size in _WORKING_SET_SIZES:
-        if min(size, n) <= m or m > _DUAL_ROWS:
-            tiers[min(size, m, n)] = _PRIMAL_DENSE
-    if m <= _DUAL_ROWS:
-        tiers[min(max(2 * m, _WORKING_SET_SIZES[0]), n)] = DualCholesky()
-    tiers.setdefault(n, _matrix_free(problem, curvature, x))
-    return WorkingSet(tuple(tiers.values()), tuple(tiers))
-
-
 def suits_splitting(problem: Problem, x: Array) -> bool:
     """Whether the prox of a quadratic bound on f costs just two products."""
-    if not problem.is_datafit or x.size <= _FROM_PRODUCTS_SIZE:
+    if not problem.is_datafit or x.size <= _SMALL_SIZE:
         return False
     return problem.A.orthonormal_rows and problem.loss.majorant_is_bound and problem.g.convex
+
+
+def suits_matrix_newton(problem: Problem, x: Array) -> bool:
+    """Whether the problem has a data matrix, and is large enough to gain by `MatrixNewton`."""
+    if not problem.is_datafit or x.size <= _SMALL_SIZE or not separates(problem.penalty):
+        return False
+    return problem.A.explicit or suits_working_set(problem)
+
+
+def suits_working_set(problem: Problem) -> bool:
+    """Whether such a matrix has enough columns that it pays to leave most of them out."""
+    A = problem.A
+    if problem.products_only or A.shape[1] <= _FEW_COLUMNS or isinstance(problem.penalty, Zero):
+        return False
+    return not _is_tall(A) if A.explicit else jax.eval_shape(sparse_form, A) is not None
+
+
+def _is_tall(A: Operator) -> bool:
+    """Whether A's Gram matrix is the smaller of the two, and small enough to factorise."""
+    return A.shape[1] <= min(A.shape[0], _FACTORISED_SIZE)
+
+
+def make_matrix_newton(problem: Problem, curvature: Curvature, x: Array) -> MatrixNewton:
+    """The method for a problem that `suits_matrix_newton`."""
+    A, matrix_free = problem.A, _matrix_free(problem, curvature, x)
+    if (form := sparse_form(A)) is not None:
+        return MatrixNewton(problem, curvature, SparseColumns.of(form), matrix_free)
+    squares = start_metric(problem, x)[0].column_squares
+    assert squares is not None
+    sizes = column_sizes(squares)
+    if suits_working_set(problem):
+        grouped = not problem.penalty.separable
+        columns = DenseColumns(A, sizes, outputs=x.size // len(x), grouped=grouped)
+        return MatrixNewton(problem, curvature, columns, matrix_free)
+
+    # A batch that shares A can share its Gram matrix too, unless each has its own weights.
+    shares_gram = not problem.products_only or problem.loss.weights is None
+    fixed = _is_tall(A) and shares_gram and has_fixed_hessian(problem)
+    factorise = x.size <= _FACTORISED_SIZE and not problem.products_only
+    curvature = FixedGram.of(problem) if fixed else curvature
+    return MatrixNewton(
+        problem,
+        curvature,
+        columns=AllColumns(
+            A, sizes, narrow=not fixed and x.dtype != jnp.float32, factorise=factorise
+        ),
+        matrix_free=None if factorise else _matrix_free(problem, curvature, x),
+    )

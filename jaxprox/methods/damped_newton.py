@@ -1,7 +1,7 @@
 """The default method's step: build the model, solve the subproblem, search, adapt."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,11 +13,12 @@ from jaxprox.linalg.vectors import dot, epsilon, ratio
 from jaxprox.methods.base import Iterate, Step, Stepper
 from jaxprox.methods.newton import Decision, with_image
 from jaxprox.objective.problem import Problem
+from jaxprox.tracing.pytree import OwnState
 
 # The share of the predicted gain that a step must achieve: Armijo's usual choice.
 _SUFFICIENT_DECREASE = 1e-4
 # The first regularisation over the relative residual, so that a warm start is hardly damped.
-_FIRST_REGULARIZATION = 0.1
+FIRST_REGULARIZATION = 0.1
 # A start whose relative residual is above this is far off, and begins with the loss's majorant.
 _FAR_RESIDUAL = 1e-3
 # The majorant's weight after each full step, over that before: it is gone within a few steps.
@@ -31,7 +32,7 @@ _GROWTH_IF_SHORTENED, _GROWTH_IF_REFUSED = 2, 10
 # A search that cuts the step below this has met a wall, and says no more about curvature.
 _LEAST_TELLING_SIZE = 1e-6
 # The most error left in a subproblem, over the residual: far from the end, and in the last step.
-_LOOSEST_FORCING, _LOOSEST_FINAL_FORCING = 0.1, 0.5
+LOOSEST_FORCING, _LOOSEST_FINAL_FORCING = 0.1, 0.5
 # The last step aims at this share of the tolerance; to aim lower would waste inner iterations.
 _FINAL_AIM = 0.6
 
@@ -49,9 +50,8 @@ class Damping(NamedTuple):
 
 class NewtonMemory(NamedTuple):
     damping: Damping
-    curvature: Any
-    inner: Any
-    """Each part's own state, which only that part reads."""
+    curvature: OwnState
+    inner: OwnState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +61,9 @@ class DampedNewton(Stepper[NewtonMemory]):
     problem: Problem
     curvature: Curvature
     inner: InnerSolver
+    first_regularization: float = FIRST_REGULARIZATION
+    accuracy: Accuracy | None = None
+    """How well to solve the subproblem, if the caller knows better than `accuracy_at`."""
 
     def init(self, x: Array) -> NewtonMemory:
         zero = jnp.zeros((), x.dtype)
@@ -69,7 +72,7 @@ class DampedNewton(Stepper[NewtonMemory]):
 
     def step(self, iterate: Iterate, memory: NewtonMemory) -> tuple[Step, NewtonMemory]:
         problem, point = self.problem, iterate.point
-        damping = damping_at(iterate, memory.damping)
+        damping = damping_at(iterate, memory.damping, self.first_regularization)
 
         # 1. Build the model.
         request = Request(
@@ -88,7 +91,7 @@ class DampedNewton(Stepper[NewtonMemory]):
             model=model,
             metric=iterate.diagonal,
             regularization=damping.regularization,
-            accuracy=accuracy_at(iterate),
+            accuracy=self.accuracy or accuracy_at(iterate),
         )
         solution, inner_state = self.inner.solve(subproblem, memory.inner, iterate.active)
         solution = with_image(problem, subproblem, solution)
@@ -102,14 +105,14 @@ class DampedNewton(Stepper[NewtonMemory]):
         return step, NewtonMemory(damping, curvature_state, inner_state)
 
 
-def damping_at(iterate: Iterate, last: Damping) -> Damping:
+def damping_at(iterate: Iterate, last: Damping, first: float) -> Damping:
     """The damping for a step from `iterate`, given what the last step left."""
-    distance, residual = _relative_residual(iterate), iterate.stationarity.scaled_residual
+    distance, residual = relative_residual(iterate), iterate.stationarity.scaled_residual
     fall = ratio(residual, _RELIEF * last.easy_residual, otherwise=1)
     regularization = jnp.where(
         last.regularization > 0,
         last.regularization * jnp.clip(fall, _EXTRA_RELIEF, 1),
-        _FIRST_REGULARIZATION * distance,
+        first * distance,
     )
     eps, first_weight = epsilon(residual), jnp.minimum(distance / _FAR_RESIDUAL, 1)
     return Damping(
@@ -121,10 +124,15 @@ def damping_at(iterate: Iterate, last: Damping) -> Damping:
 
 def accuracy_at(iterate: Iterate) -> Accuracy:
     """Tighter as the solution nears, for a superlinear rate, but never far past the tolerance."""
-    stationarity = iterate.stationarity
-    superlinear = jnp.minimum(jnp.sqrt(_relative_residual(iterate)), _LOOSEST_FORCING)
-    final = jnp.minimum(_FINAL_AIM / stationarity.residual_over_tolerance, _LOOSEST_FINAL_FORCING)
-    return Accuracy(absolute=jnp.maximum(superlinear, final) * stationarity.scaled_residual)
+    superlinear = jnp.minimum(jnp.sqrt(relative_residual(iterate)), LOOSEST_FORCING)
+    forcing = jnp.maximum(superlinear, final_forcing(iterate))
+    return Accuracy(absolute=forcing * iterate.stationarity.scaled_residual)
+
+
+def final_forcing(iterate: Iterate) -> Array:
+    """The fall in the residual that would just meet the tolerance."""
+    needed = _FINAL_AIM / iterate.stationarity.residual_over_tolerance
+    return jnp.minimum(needed, _LOOSEST_FINAL_FORCING)
 
 
 def line_search(problem: Problem, iterate: Iterate, solution: Solution) -> Array:
@@ -163,7 +171,7 @@ def adapt(
     )
 
 
-def _relative_residual(iterate: Iterate) -> Array:
+def relative_residual(iterate: Iterate) -> Array:
     """A number in [0, 1] that falls to zero at a solution, whatever the units."""
     residual = iterate.stationarity.scaled_residual
     return ratio(residual, residual + iterate.stationarity.problem_scale, otherwise=1)

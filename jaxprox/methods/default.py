@@ -5,8 +5,14 @@ from typing import ClassVar
 from jax import Array
 
 from jaxprox.curvature import DatafitHessian, ShiftedHessian
-from jaxprox.methods.base import Stepper, make_stepper
-from jaxprox.methods.choices import choose_inner, suits_splitting
+from jaxprox.methods.base import Method, Stepper, make_stepper
+from jaxprox.methods.choices import (
+    choose_inner,
+    make_matrix_newton,
+    suits_matrix_newton,
+    suits_splitting,
+    suits_working_set,
+)
 from jaxprox.methods.damped_newton import DampedNewton
 from jaxprox.methods.newton import Newton
 from jaxprox.methods.splitting import SplittingThenNewton
@@ -25,14 +31,26 @@ class ProxNewton(Newton):
     uses_metric: ClassVar[bool] = True
 
 
+def uses_working_set(method: Method, problem: Problem, x: Array) -> bool:
+    """Whether a solve would keep copies of some of A's columns."""
+    return _leaves_choice(method) and suits_matrix_newton(problem, x) and suits_working_set(problem)
+
+
+def _leaves_choice(method: Method) -> bool:
+    return isinstance(method, ProxNewton) and method.curvature is None and method.inner is None
+
+
 @make_stepper.register
 def _(method: ProxNewton, problem: Problem, x: Array) -> Stepper:
     usual = DatafitHessian(clip=True) if problem.is_datafit else ShiftedHessian(on_face=True)
     curvature = method.curvature or usual
     curvature.check(problem)
+    free_choice = _leaves_choice(method)
+    if free_choice and suits_matrix_newton(problem, x):
+        return make_matrix_newton(problem, curvature, x)
     inner = method.inner or choose_inner(problem, curvature, x)
     inner.check(problem, curvature, x)
     newton = DampedNewton(problem, curvature, inner)
-    if method.curvature is None and method.inner is None and suits_splitting(problem, x):
+    if free_choice and suits_splitting(problem, x):
         return SplittingThenNewton(problem, newton)
     return newton

@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.linalg.momentum import next_momentum
 from jaxprox.linalg.search import backtrack
 from jaxprox.linalg.vectors import dot, norm, ratio
-from jaxprox.methods.base import Iterate, Method, Report, Step, Stepper, make_stepper
+from jaxprox.methods.base import Evaluation, Iterate, Method, Report, Step, Stepper, make_stepper
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, select, when
@@ -65,9 +65,18 @@ class GradientStepper(Stepper[GradientMemory]):
         unknown = Point(x=x, smooth=zero, fun=zero, gradient=x, image=image)
         return GradientMemory(unknown, x, image, momentum=zero + 1, step_size=zero)
 
-    def estimate(self, memory: GradientMemory) -> Point:
+    @property
+    def estimates(self) -> bool:
+        return True
+
+    def evaluate(
+        self, x: Array, memory: GradientMemory, cache: None, exactly: Array, active: Array
+    ) -> tuple[Evaluation, None]:
         # The gradient at the iterate itself would cost a third product a step.
-        return memory.reached
+        exact = exactly | (memory.step_size == 0) | jnp.any(x != memory.reached.x)
+        point = when(active & exact, lambda _: self.problem.evaluate(x), memory.reached)
+        products = count(exact) * self.problem.gradient_cost
+        return Evaluation(point, exact, products), None
 
     def step(self, iterate: Iterate, memory: GradientMemory) -> tuple[Step, GradientMemory]:
         problem, point = self.problem, iterate.point

@@ -3,6 +3,7 @@
 from dataclasses import field
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,6 +37,7 @@ class Decision(NamedTuple):
 
     def step_from(self, x: Array, model_products: Array | int) -> Step:
         solution, size = self.solution, self.size
+        chex.assert_equal_shape([solution.y, x])
         direction = solution.y - x
         # A full step lands on y itself, with its exact zeros; a refused one ignores a NaN in it.
         end = jnp.where(size == 1, solution.y, x + jnp.where(size > 0, size * direction, 0))

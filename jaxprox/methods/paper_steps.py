@@ -1,7 +1,7 @@
 """The steps of Algorithms 1, 2 and 3 of arXiv 2412.16535, as printed."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +22,7 @@ from jaxprox.methods.paper import (
 )
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.pytree import OwnState
 
 # Doubling this often spans any estimate that a float64 problem could need.
 _MAX_ATTEMPTS = 100
@@ -32,14 +33,13 @@ _SHIFT_GROWTH = 4
 class PaperMemory(NamedTuple):
     lipschitz: Array
     """L_H: zero in Algorithm 1, fixed in Algorithm 2, and the next estimate in Algorithm 3."""
-    curvature: Any
-    inner: Any
-    """Each part's own state, which only that part reads."""
+    curvature: OwnState
+    inner: OwnState
 
 
 class _Attempt(NamedTuple):
     solution: Solution
-    inner_state: Any
+    inner_state: OwnState
     lipschitz: Array
     shift: Array
     number: Array

@@ -15,6 +15,7 @@ from jaxprox.methods.base import Iterate, Report, Step, Stepper
 from jaxprox.methods.damped_newton import DampedNewton, NewtonMemory
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
+from jaxprox.penalties import Penalty
 from jaxprox.tracing.arrays import cast_floats
 from jaxprox.tracing.control import count, fori_loop, when
 
@@ -61,6 +62,10 @@ class SplittingThenNewton(Stepper[SplittingMemory]):
     @property
     def patience(self) -> int:
         return self.newton.patience + _HANDOVER_IDLE_STEPS
+
+    def with_penalty(self, g: Penalty) -> "SplittingThenNewton":
+        newton = self.newton.with_penalty(g)
+        return SplittingThenNewton(newton.problem, newton)
 
     def init(self, x: Array) -> SplittingMemory:
         image, zero = self.problem.zero_image(x), jnp.zeros((), x.dtype)

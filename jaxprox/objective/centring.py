@@ -24,7 +24,7 @@ def centre_problem(problem: Problem, x: Array) -> Problem:
         return problem
     weights = problem.loss.weights
     weights = jnp.ones(problem.A.shape[0], x.dtype) if weights is None else weights
-    A, centre = centred(problem.A, weights, _frees_intercept(problem.penalty, x))
+    A, centre = centred(problem.A, weights, frees_intercept(problem.penalty, x))
     return problem._replace(f=problem.datafit._replace(A=A), centre=centre)
 
 
@@ -49,7 +49,7 @@ def user_gradient(problem: Problem, gradient: Array) -> Array:
     return gradient.at[:-1].add(jnp.tensordot(problem.centre, gradient[-1], axes=0))
 
 
-def _frees_intercept(penalty: Penalty, x: Array) -> Array:
+def frees_intercept(penalty: Penalty, x: Array) -> Array:
     """Whether the prox leaves the intercept alone far out on both sides, and so all between."""
     if isinstance(penalty, FreeIntercept):
         return jnp.array(True)

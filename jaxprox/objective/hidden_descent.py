@@ -14,11 +14,12 @@ from jax import Array
 from jaxprox.linalg import face
 from jaxprox.linalg.search import accelerating, backtrack
 from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio
-from jaxprox.objective.metric import prox_step
+from jaxprox.objective.metric import Metric, hessian_point, prox_step
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity, root_objective
 from jaxprox.objective.work import Work
-from jaxprox.penalties import Penalty
+from jaxprox.penalties.subgradients import sharpen
+from jaxprox.tracing.control import count
 
 # A gain counts if it is this share of the objective, or in float32 this many of its roundings.
 _LEAST_GAIN, _LEAST_GAIN_ROUNDINGS = 1e-10, 64
@@ -28,12 +29,16 @@ _DEPTH = 1e-13
 _DEPTH_ROUNDINGS = 2
 # A hidden direction shows within a few dozen steps, unless the rest is ill conditioned too.
 _MAX_CG_STEPS = 100
-# The subgradient is read off a step longer by eps to this power; more would leave the face.
-_LONGER_STEP_POWER = 0.5
 # A solution is held to within about this many roundings of x.
 _X_ROUNDINGS = 2
 # The sizes have fallen to 1e-7 by then.
 _MAX_TRIALS = 9
+
+
+class Hessian(NamedTuple):
+    product: LinearMap
+    cost: Array | float
+    """In products with all of A."""
 
 
 class Descent(NamedTuple):
@@ -49,7 +54,7 @@ def find_hidden_descent(
     point: Point,
     *,
     diagonal: Array,
-    hessian: LinearMap,
+    hessian: Hessian,
     stationarity: Stationarity,
     lowest: Array,
     active: Array,
@@ -61,13 +66,16 @@ def find_hidden_descent(
 
     step = prox_step(penalty, diagonal)
     v = point.x - step * point.gradient
-    subgradient = _subgradient(penalty, v, step)
+    y = penalty.prox(v, step)
+    subgradient = sharpen(penalty, y, (v - y) / step, step)
     error = point.gradient + subgradient
     newton = face.solve_by_cg(
-        face.System.of(hessian, penalty.prox_jacobian(v, step), step, error, penalty.separable),
-        tolerance=_depth(scale, stationarity.problem_scale),
+        face.System.of(
+            hessian.product, penalty.prox_jacobian(v, step), step, error, penalty.separable
+        ),
+        tolerance=search_depth(point, stationarity),
         max_steps=min(_MAX_CG_STEPS, 4 * point.x.size + 10),
-        active=active & (scale**2 > clear_gain),
+        active=active & (scale**2 > clear_gain) & _may_be_collinear(problem),
     )
     slope = -dot(error, newton.direction)
     # Curvature may fall steeply along the step, as that of x**1.5 does near zero. So a short step
@@ -92,34 +100,32 @@ def find_hidden_descent(
         least_size=jnp.minimum(ratio(clear_gain, stretch * slope), 0.5),
         max_trials=_MAX_TRIALS,
     )
-    products = newton.cg_steps * problem.gradient_cost + search.trials * problem.image_cost
+    products = count(jnp.ceil(newton.cg_steps.astype(step.dtype) * hessian.cost))
+    products += search.trials * problem.image_cost
     work = Work(cg_steps=newton.cg_steps, products=products)
     return Descent(search.outcome, search.size > 0, Work.none().plus(work))
 
 
-def _subgradient(penalty: Penalty, v: Array, step: Array) -> Array:
-    """`(v - prox(v)) / step`, without the rounding of a large v."""
-    y = penalty.prox(v, step)
-    # The same point is the prox of a much longer step, whose difference rounds much less.
-    longer = step / epsilon(v) ** _LONGER_STEP_POWER
-    far = y + longer * ((v - y) / step)
-    return (far - penalty.prox(far, longer)) / longer
+def _may_be_collinear(problem: Problem) -> bool:
+    """An operator with orthonormal rows has no small singular values for descent to hide in."""
+    return not (problem.is_datafit and problem.A.orthonormal_rows)
 
 
-def _depth(scale: Array, problem_scale: Array) -> Array:
-    """The residual that CG must reach."""
+def search_depth(point: Point, stationarity: Stationarity) -> Array:
+    """The scaled residual that CG must reach. Below it, a point needs no search."""
+    scale = root_objective(point)
     # Where x is large beside S, curvature as low as their ratio squared is already in play.
-    needed = _LEAST_GAIN**0.5 * ratio(scale, problem_scale)
+    needed = _LEAST_GAIN**0.5 * ratio(scale, stationarity.problem_scale)
     return scale * jnp.maximum(jnp.minimum(needed, _DEPTH), _DEPTH_ROUNDINGS * epsilon(scale))
 
 
-def is_lost_in_cancellation(point: Point, diagonal: Array, hessian: LinearMap) -> Array:
+def is_lost_in_cancellation(problem: Problem, point: Point, metric: Metric) -> Array:
     """Whether x's entries are so large, and cancel so closely, that their rounding spoils f.
 
     No test can then tell a minimiser from its neighbours. An exact fit is not such a case: its
     objective is all rounding, but beside predictions that are known to many digits.
     """
     x, half_the_digits = point.x, epsilon(point.x) ** 0.25
-    rounding = epsilon(x) * norm(jnp.sqrt(diagonal) * x)
-    predictions = jnp.sqrt(jnp.abs(dot(x, hessian(x))))
+    rounding = epsilon(x) * norm(jnp.sqrt(metric.diagonal) * x)
+    predictions = jnp.sqrt(jnp.abs(dot(x, problem.hessian(hessian_point(point, metric))(x))))
     return rounding > half_the_digits * (root_objective(point) + half_the_digits * predictions)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxprox.linalg.vectors import as_matrix, dot, epsilon, probe, ratio
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
+from jaxprox.operators.moments import column_statistic
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.control import count, fori_loop, when, while_loop
 
@@ -54,7 +55,11 @@ def start_metric(problem: Problem, x: Array) -> tuple[Metric, int]:
         return Metric(jnp.ones_like(x), offset=jnp.zeros_like(x)), 0
     A, weights = problem.A, problem.loss.weights
     weights = jnp.ones(A.shape[0], x.dtype) if weights is None else weights
-    squares, products = A.column_squares(weights), 0
+    products = 0
+    if problem.centre is None:
+        squares = A.column_squares(weights)
+    else:
+        squares = column_statistic(type(A).column_squares, A, weights)
     if squares is None:
         squares, products = _probe_columns(A, weights), _COLUMN_PROBES
     return Metric(jnp.ones_like(x), column_squares=ratio(squares, jnp.sum(weights))), products

@@ -1,7 +1,7 @@
 """The problem as the methods see it: one array x, a smooth term and a convex penalty."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class BlackBox(Pytree):
     """Any function of x, with its arguments."""
 
     function: Closure
-    args: Any
+    args: list[Array]
 
     def __call__(self, x: Array) -> Array:
         return self.function(x, self.args)
@@ -118,12 +118,19 @@ class Problem(Pytree):
         """The `Point` at x. Passing its image saves a product."""
         image = self.image(x) if image is None else image
         if self.is_datafit:
-            smooth, gradient = self.smooth(x, image), self.A.rmatvec(self.loss.gradient(image))
-            if not self.g.convex:
-                gradient += jax.grad(self.g.concave_part)(x)
-        else:
-            smooth, gradient = jax.value_and_grad(self.smooth)(x, image)
+            return self.assemble(x, image, self.A.rmatvec(self.loss.gradient(image)))
+        smooth, gradient = jax.value_and_grad(self.smooth)(x, image)
         return Point(x, smooth, smooth + self.penalty.finite_value(x), gradient, image)
+
+    def assemble(self, x: Array, image: Array, gradient: Array) -> Point:
+        """The `Point` at x, given its image and the datafit's gradient, at no cost in products."""
+        smooth = self.smooth(x, image)
+        fun = smooth + self.penalty.finite_value(x)
+        return Point(x, smooth, fun, self.with_concave_slope(x, gradient), image)
+
+    def with_concave_slope(self, x: Array, gradient: Array) -> Array:
+        """The smooth term's gradient, given the datafit's."""
+        return gradient if self.g.convex else gradient + jax.grad(self.g.concave_part)(x)
 
     def hessian(self, point: Point) -> LinearMap:
         """The smooth term's Hessian, linearised once for any number of products."""

@@ -1,17 +1,28 @@
 """Dense matrices."""
 
+import warnings
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.operators.base import Operator
-from jaxprox.tracing.arrays import Numbers, Shape, promoted
+from jaxprox.tracing.arrays import Numbers, Shape, is_traced, promoted, real_view
 from jaxprox.tracing.pytree import floats
+
+# A column whose range is this share of its size keeps about three digits of it in float32.
+_LEAST_RELATIVE_RANGE = 1e-4
 
 
 class Dense(Operator):
     """A dense matrix. `Datafit` wraps one for you."""
 
     matrix: Numbers = floats()
+
+    def __post_init__(self) -> None:
+        _warn_if_narrowing_flattens(self.matrix)
+        super().__post_init__()
 
     def _prepare(self) -> None:
         check_matrix_shape(self.matrix.shape)
@@ -40,6 +51,25 @@ class Dense(Operator):
 
     def columns(self, indices: Array | None = None) -> Array:
         return self.matrix if indices is None else self.matrix[:, indices]
+
+
+def _warn_if_narrowing_flattens(matrix: Numbers) -> None:
+    """Warn of a column of Unix times, say. After the cast no solver could tell what was lost."""
+    if isinstance(matrix, jax.Array) or is_traced(matrix) or jnp.result_type(float) != np.float32:
+        return
+    host = real_view(matrix, "Dense's matrix")
+    if host.ndim != 2 or host.size == 0 or host.dtype == np.float32:
+        return
+    low, high = host.min(axis=0).astype(float), host.max(axis=0).astype(float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        flat = np.flatnonzero((low < high) & (high - low < _LEAST_RELATIVE_RANGE * abs(high)))
+    if flat.size:
+        warnings.warn(
+            f"float32 loses most of the variation in column {flat[0]} of A, which lies far from "
+            "zero. Centre it, pass the array to operators.WithIntercept, or enable jax_enable_x64.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def check_matrix_shape(shape: Shape) -> None:

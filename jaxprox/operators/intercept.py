@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.operators.base import Operator
-from jaxprox.operators.moments import column_means, squares_about
+from jaxprox.operators.moments import column_means, column_statistic, squares_about
 from jaxprox.operators.offsets import restore_offset, split_offset
 from jaxprox.tracing.arrays import is_floating, per_row, promoted
 
 
-class _BesideOnes(Operator):
+class BesideOnes(Operator):
     """`[stored + 1 offset^T, 1]`, where an offset of None is zero."""
 
     _stored: Operator
@@ -71,7 +71,7 @@ class _BesideOnes(Operator):
         return jnp.asarray(jax.lax.stop_gradient(self._offset), array.dtype)
 
 
-class WithIntercept(_BesideOnes):
+class WithIntercept(BesideOnes):
     """`[A, 1]`: the last entry (or row) of x is an intercept.
 
     The penalty sees that entry like any other; give it a weight of zero to leave it free.
@@ -99,6 +99,11 @@ class WithIntercept(_BesideOnes):
         self._set(**(vars(WithIntercept(state["A"])) if "A" in state else state))
 
 
+def parts_beside_ones(A: BesideOnes) -> tuple[Operator, Array | None]:
+    """The matrix that `A` stores, and the offset that it adds to each column."""
+    return A._stored, A._offset
+
+
 def centred(A: WithIntercept, weights: Array | None, enabled: Array) -> tuple[Operator, Array]:
     """`[A.A - 1 centre^T, 1]` and `centre`, without a copy of the matrix.
 
@@ -110,7 +115,7 @@ def centred(A: WithIntercept, weights: Array | None, enabled: Array) -> tuple[Op
     if weights is None:
         dtype = next((leaf.dtype for leaf in jax.tree.leaves(stored) if is_floating(leaf)), float)
         weights = jnp.ones(A.shape[0], dtype)
-    mean = jax.lax.stop_gradient(column_means(stored, weights))
+    mean = column_statistic(column_means, stored, weights)
     offset = jnp.zeros_like(mean) if offset is None else offset.astype(mean.dtype)
-    operator = _BesideOnes(A._stored, jnp.where(enabled, -mean, offset))
+    operator = BesideOnes(A._stored, jnp.where(enabled, -mean, offset))
     return operator, jnp.where(enabled, offset + mean, 0)

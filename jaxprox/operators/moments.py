@@ -1,5 +1,8 @@
 """Weighted statistics of an operator's columns, without a copy of it and without cancellation."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,12 +11,24 @@ from jax import Array
 from jaxprox.operators.base import Operator
 from jaxprox.operators.sparse import Sparse, entries_of
 from jaxprox.tracing.arrays import promoted
-from jaxprox.tracing.control import fori_loop
+from jaxprox.tracing.control import fori_loop, in_turn
+
+T = TypeVar("T")
+
+SMALL_MATRIX_SIZE = 4096
+"""A copy of a matrix this small takes about as much memory as the solver's own state."""
 
 
 def has_entries(A: Operator) -> bool:
     """Whether the entries of `A` can be read, as `moment` needs."""
     return A.explicit or isinstance(A, Sparse)
+
+
+def column_statistic(function: Callable[[Operator, Array], T], A: Operator, weights: Array) -> T:
+    """`function(A, weights)` as a constant. A batch makes no copy of a large A for each problem."""
+    if A.explicit and A.shape[0] * A.shape[1] > SMALL_MATRIX_SIZE:
+        return in_turn(function, A, weights)
+    return function(*jax.lax.stop_gradient((A, weights)))
 
 
 def column_means(A: Operator, weights: Array) -> Array:

@@ -11,7 +11,15 @@ from jax import Array
 
 from jaxprox.operators.base import Operator, row_squares
 from jaxprox.operators.dense import check_matrix_shape
-from jaxprox.tracing.arrays import Numbers, as_floats, per_row, promoted, real_view, to_device
+from jaxprox.tracing.arrays import (
+    Numbers,
+    as_floats,
+    is_traced,
+    per_row,
+    promoted,
+    real_view,
+    to_device,
+)
 from jaxprox.tracing.pytree import static
 
 
@@ -55,6 +63,7 @@ class Sparse(Operator):
     _rows: Array
     _columns: Array
     _shape: tuple[int, int] = static()
+    _column_order: Array | None = None
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
@@ -112,7 +121,25 @@ def _store(A: Sparse, entries: Entries) -> None:
         _rows=to_device(entries.rows, "A's rows", np.int32),
         _columns=to_device(entries.columns, "A's columns", np.int32),
         _shape=entries.shape,
+        _column_order=None if is_traced(entries.columns) else _order_by_column(entries),
     )
+
+
+def _order_by_column(entries: Entries) -> Array:
+    """On the host this is a counting sort, and far quicker than XLA's sort in each solve."""
+    import scipy.sparse  # Slow to load, and only needed by those who have a sparse matrix.
+
+    columns = np.asarray(entries.columns)
+    size, width = len(columns), entries.shape[1] + 1  # Padding has a column of its own.
+    one_a_row = scipy.sparse.csr_array(
+        (np.ones(size, bool), columns, np.arange(size + 1)), (size, width)
+    )
+    return to_device(one_a_row.tocsc().indices, "A's entries", np.int32)
+
+
+def column_order_of(A: Sparse) -> Array | None:
+    """The positions of A's entries in order of column; None if it was built inside a trace."""
+    return A._column_order
 
 
 def read_entries(matrix: Any) -> Entries:

@@ -124,6 +124,11 @@ class Standardized(Operator):
         return jnp.where(self._varies, 1 / self.scale, 0)
 
 
+def standardization(A: Standardized) -> tuple[Operator, Array, Array]:
+    """The matrix that `A` stores, what it subtracts from each column, and the factor on each."""
+    return A._stored, A._stored_mean, A._inverse_scale()
+
+
 @jax.jit
 def _statistics(split: Split, weights: Array | None) -> tuple[Array, Array, Array]:
     """Each stored column's mean, its scale, and whether it varies."""

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.penalties.base import Penalty, Zero
-from jaxprox.tracing.arrays import ArraySpec, Numbers, as_floats, as_real, cast_floats
+from jaxprox.tracing.arrays import (
+    ArraySpec,
+    Numbers,
+    as_floats,
+    cast_floats,
+    real_view,
+    to_device,
+)
 from jaxprox.tracing.closures import Closure, hoist
 from jaxprox.tracing.pytree import Pytree, static
 
@@ -26,8 +33,10 @@ class _Function(Pytree):
 
 
 def _as_argument(leaf: Any) -> Array:
-    array = as_real(leaf, "each of Custom's args")
-    return jnp.asarray(leaf if isinstance(leaf, int | float) else array)
+    name = "each of Custom's args"
+    array = to_device(real_view(leaf, name), name)
+    # A Python number stays weakly typed.
+    return jnp.asarray(leaf) if isinstance(leaf, int | float) else array
 
 
 class Custom(Penalty):

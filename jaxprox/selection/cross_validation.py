@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.losses import Elementwise, Multinomial
+from jaxprox.losses import Elementwise, Loss, Multinomial
 from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
 from jaxprox.result import ConvergenceWarning, Result, Status
@@ -151,11 +151,13 @@ def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
     def fit(fold: Folds) -> tuple[Path, Array, Array]:
         seen, unseen = (jnp.where(count > 0, weights, 0) * count.astype(x.dtype) for count in fold)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
-        raised = _reweighted(f, seen * (weights.sum() / seen.sum()))
+        raised = f._replace(loss=f.loss._replace(weights=seen * (weights.sum() / seen.sum())))
         fits = sweep(task.changed(f=raised), lams)
         hopeless = fits.success & lacks_an_outcome(task.problem, x, weights, seen)
         fits = fits._replace(status=jnp.where(hopeless, int(Status.UNBOUNDED), fits.status))
-        totals = _map(lambda x: _held_out_loss(f, seen, unseen, x), fits.x)
+        # All the predictions in one matrix product.
+        images = jax.vmap(f.A.matvec)(fits.x)
+        totals = _map(lambda image: _held_out_loss(f.loss, seen, unseen, image), images)
         return fits, jnp.where(fits.success, totals, jnp.nan), unseen.sum(keepdims=True)
 
     # The refit is one more fold, so the solver is compiled once.
@@ -197,12 +199,8 @@ def _entry(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def _reweighted(f: Datafit, weights: Array) -> Datafit:
-    return f._replace(loss=f.loss._replace(weights=weights))
-
-
-def _held_out_loss(f: Datafit, seen: Array, unseen: Array, x: Array) -> Array:
-    if isinstance(f.loss, Elementwise | Multinomial):
-        return _reweighted(f, unseen)(x)
+def _held_out_loss(loss: Loss, seen: Array, unseen: Array, image: Array) -> Array:
+    if isinstance(loss, Elementwise | Multinomial):
+        return loss._replace(weights=unseen)(image)
     # Risk sets of the held-out samples alone would be too small to say much, or even empty.
-    return _reweighted(f, seen + unseen)(x) - _reweighted(f, seen)(x)
+    return loss._replace(weights=seen + unseen)(image) - loss._replace(weights=seen)(image)

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.losses import Logistic, Loss, Multinomial, Poisson
+from jaxprox.objective.centring import frees_intercept
 from jaxprox.objective.problem import Problem
-
-# Beyond any bound on a logarithm, and its square is still within float32's range.
-_FAR_INTERCEPT = 1e12
 
 
 def lacks_an_outcome(problem: Problem, x: Array, weights: Array, seen: Array) -> Array:
@@ -41,6 +39,4 @@ def _outcomes(loss: Loss) -> Array | None:
 def _ends_in_free_intercept(problem: Problem, x: Array, seen: Array) -> Array:
     """Whether the last row of x moves all predictions one way, at no cost in g."""
     column = problem.A.matvec(jnp.zeros(len(x), x.dtype).at[-1].set(1))
-    feasible = problem.penalty.prox(jnp.zeros_like(x), jnp.ones((), x.dtype))
-    far = [problem.g(feasible.at[-1].set(side * _FAR_INTERCEPT)) for side in (-1, 1)]
-    return jnp.all((column > 0) | (seen == 0)) & jnp.all(jnp.stack(far) == problem.g(feasible))
+    return jnp.all((column > 0) | (seen == 0)) & frees_intercept(problem.penalty, x)

@@ -12,10 +12,9 @@ from jaxprox.methods.base import Method
 from jaxprox.penalties import Penalty
 from jaxprox.result import Result, warn_on_failure
 from jaxprox.solve.entry import Task, compiled, default_start, read_task
-from jaxprox.solve.minimizing import solve
+from jaxprox.solve.minimizing import solve, solve_path
 from jaxprox.solve.options import Options
 from jaxprox.tracing.arrays import Numbers, as_real, is_traced
-from jaxprox.tracing.control import scan
 
 __all__ = ["Path", "lambda_max", "path"]
 
@@ -135,14 +134,7 @@ def read_grid(task: Task, lams: Numbers, num: int, ratio: float) -> tuple[Task, 
 @compiled
 def sweep(task: Task, lams: Array) -> Path:
     """The path of a task that has been read."""
-
-    def advance(start: Array, lam: Array) -> tuple[Array, Result]:
-        result = solve(task.changed(g=task.problem.g.scaled(lam), x=start))
-        # A failed solve may have run far away, and would take the next ones with it.
-        following = jnp.where(result.success, task.layout.pack(result.x), start)
-        return jax.lax.stop_gradient(following), result
-
-    return Path(**vars(scan(advance, task.x, lams)[1]), lams=lams)
+    return Path(**vars(solve_path(task, lams)), lams=lams)
 
 
 class _NullModel(NamedTuple):

@@ -136,7 +136,10 @@ def _nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
     """
     moving = [leaf for leaf in _moving(sources).values() if leaf.dtype == tangent.dtype]
     total = summed_like(success, sum(map(jnp.sum, moving), jnp.zeros((), tangent.dtype)))
-    return tangent + jnp.where(success, 0, jnp.nan).astype(tangent.dtype) * total
+    # The tangent of an infinite weight may be infinite, and must not meet the zero.
+    return tangent + jnp.where(success, 0, jnp.nan).astype(tangent.dtype) * jnp.where(
+        success, 0, total
+    )
 
 
 def _step_and_metric(problem: Problem, x: Array) -> tuple[Array, Metric]:

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import epsilon, norm
-from jaxprox.loop import outer
 from jaxprox.loop.assessment import assess
-from jaxprox.loop.state import LoopState, Setup
+from jaxprox.loop.state import LoopState, Setup, first_state
 from jaxprox.result import Result, Status
 from jaxprox.solve.entry import Task
 from jaxprox.tracing.control import count, select, when, while_loop
@@ -98,7 +97,7 @@ def _stay_if_converged(task: Task, result: Result) -> Result:
         fun, residual = found.point.fun, found.stationarity.residual
         return state, result._replace(x=task.x, fun=fun, residual=residual, status=status)
 
-    first = outer.start(task.problem, task.method, task.x, task.settings)
+    first = first_state(setup, task.x)
     _, here = while_loop(
         lambda carry: carry[1].status == count(Status.RUNNING),
         look_again,

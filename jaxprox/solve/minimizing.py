@@ -3,13 +3,15 @@
 from typing import Any
 
 import jax
+from jax import Array
 
-from jaxprox.loop import outer
+from jaxprox.loop import outer, sweep
 from jaxprox.methods.base import Method
 from jaxprox.result import Result, warn_on_failure
 from jaxprox.solve import batching, derivatives
 from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.options import Options
+from jaxprox.tracing.control import scan
 
 
 def minimize(
@@ -69,5 +71,22 @@ def solve(task: Task) -> Result:
     """The solution, in the user's layout and with its derivatives."""
     run = batching.sharing_matrices(outer.run)
     result = run(*jax.lax.stop_gradient((task.problem, task.method, task.x, task.settings)))
+    return _with_derivatives(task, result)
+
+
+def solve_path(task: Task, lams: Array) -> Result:
+    """The stacked solutions for `g.scaled(lam)`, for use in `compiled` code."""
+    problem, run = task.problem, batching.sharing_matrices(sweep.run_path)
+    results = run(*jax.lax.stop_gradient((problem, task.method, task.x, task.settings, lams)))
+
+    def attach(_: None, solved: tuple[Array, Result]) -> tuple[None, Result]:
+        lam, result = solved
+        scaled = problem._replace(g=problem.g.scaled(lam))
+        return None, _with_derivatives(task._replace(problem=scaled), result)
+
+    return scan(attach, None, (lams, results))[1]
+
+
+def _with_derivatives(task: Task, result: Result) -> Result:
     x, fun = derivatives.attach_derivatives(task.problem, result.x, result.fun, result.success)
     return result._replace(x=task.layout.unpack(x), fun=fun)

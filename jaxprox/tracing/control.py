@@ -116,6 +116,14 @@ def linear_solve(matvec: Callable, b: Array, solve: Callable, transposed: Callab
     return jaxprs.run_linear_solve_uncast(jax.make_jaxpr(call)(b), b)
 
 
+def in_turn(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, without derivatives, and under `vmap` for one problem after another.
+
+    This is for a sum over a shared matrix whose terms differ by problem, and would all be stored.
+    """
+    return jax.custom_batching.sequential_vmap(function)(*jax.lax.stop_gradient(args))
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

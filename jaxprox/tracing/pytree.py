@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ import numpy as np
 from jaxprox.tracing.arrays import ArraySpec, as_floats, is_traced
 
 T = TypeVar("T")
+
+OwnState: TypeAlias = Any
+"""A pytree of arrays that only the part which made it reads. Others just carry it."""
 
 
 def static(**options: Any) -> Any:

@@ -19,7 +19,18 @@ import scipy.sparse
 import jaxprox as jp
 from jaxprox import curvature, inner, losses, methods, operators, penalties
 
-MODULES = "curvature inner losses methods operators optax penalties plot problems sklearn".split()
+MODULES = [
+    "curvature",
+    "inner",
+    "losses",
+    "methods",
+    "operators",
+    "optax",
+    "penalties",
+    "plot",
+    "problems",
+    "sklearn",
+]
 
 rng = np.random.default_rng(0)
 X, WIDE = rng.normal(size=(12, 4)), rng.normal(size=(6, 300))
@@ -56,7 +67,7 @@ def interface():
             found[path] = None if value is jp.Status else parameters(value)
             for member in members(value) if inspect.isclass(value) else ():
                 method = inspect.getattr_static(value, member, None)
-                # The solvers' and models' own methods take private types, so users cannot call them.
+                # The solvers' and models' own methods take private types, so are not for users.
                 if module not in (inner, curvature):
                     found[f"{path}.{member}"] = parameters(method) if callable(method) else None
     return found

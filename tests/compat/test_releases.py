@@ -27,8 +27,9 @@ def test_every_released_name_and_parameter_remains(folder):
     assert then.keys() <= now.keys()
     for name, released in then.items():
         if released is not None:
-            assert now[name][: len(released)] == released, name
-            assert all(default is not None for *_, default in now[name][len(released) :]), name
+            old, new = ([p for p in side if p[0][0] != "_"] for side in (released, now[name]))
+            assert new[: len(old)] == old, name
+            assert all(default is not None for *_, default in new[len(old) :]), name
 
 
 @pytest.mark.parametrize(

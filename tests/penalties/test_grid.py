@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from jaxprox import penalties as P
 from jaxprox.tracing.arrays import cast_floats, is_floating
 from jaxprox.tracing.pytree import bind
-from tests.penalties.compiling import quick_jit
 
 N = 12
 _rng = np.random.default_rng(0)
@@ -126,7 +125,7 @@ def _move(tree, direction, distance):
     )
 
 
-@quick_jit
+@jax.jit
 def _probe(point, direction):
     """All that is checked of a penalty, in one program."""
 
@@ -257,8 +256,8 @@ def test_nan_comes_out(name):
 @pytest.mark.parametrize("name", STRENGTHS)
 def test_lambda_max_is_the_least_strength_that_gives_zero(name):
     g, _, metric = draw(name, 0)
-    mask, lambda_max = quick_jit(lambda g: g.penalized(metric.shape))(g), type(g).lambda_max
-    mask, lambda_max = np.asarray(mask), quick_jit(lambda_max)
+    mask, lambda_max = jax.jit(lambda g: g.penalized(metric.shape))(g), type(g).lambda_max
+    mask, lambda_max = np.asarray(mask), jax.jit(lambda_max)
     for seed in range(5):
         gradient = draw(name, seed)[1]
         factor = float(lambda_max(g, gradient))
@@ -285,7 +284,7 @@ def test_float32_batches_lower_for_cuda_and_agree_with_float64(name):
         g = jax.tree.map(lambda a, by=1 + seed / 50: a / by if is_floating(a) else a, g)
         points.append(cast_floats((g, size * v, metric / step), np.float32))
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *points)
-    traced = quick_jit(jax.vmap(run)).trace(*batch)
+    traced = jax.jit(jax.vmap(run)).trace(*batch)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     xs, values = _host(traced.lower().compile()(*batch))
     assert xs.dtype == values.dtype == np.float32

@@ -14,10 +14,9 @@ from numpy.testing import assert_allclose
 from jaxprox import penalties as P
 from jaxprox.tracing.arrays import cast_floats
 from jaxprox.tracing.pytree import bind, is_invalid
-from tests.penalties.compiling import quick_jit
 
-prox = quick_jit(lambda g, v, step=1.0: g.prox(v, step))
-value = quick_jit(lambda g, x: g(x))
+prox = jax.jit(lambda g, v, step=1.0: g.prox(v, step))
+value = jax.jit(lambda g, x: g(x))
 
 
 @pytest.mark.optimized  # Fused arithmetic rounds differently.
@@ -36,7 +35,7 @@ def test_projections_stay_feasible_from_afar_in_any_metric(g, dtype):
 def test_an_infinite_limit_has_finite_derivatives():
     parts = P.L1Ball(np.inf), P.L2Ball(np.inf), P.HalfSpace(1.0, np.inf)
     g = P.PerLeaf(parts, ((2,),) * 3)
-    in_g, in_v = quick_jit(jax.grad(lambda g, v: g.prox(v).sum(), (0, 1)))(g, np.arange(6.0))
+    in_g, in_v = jax.jit(jax.grad(lambda g, v: g.prox(v).sum(), (0, 1)))(g, np.arange(6.0))
     assert_allclose(in_v, 1)
     assert_allclose(jax.tree.leaves(in_g), 0)
 
@@ -49,8 +48,8 @@ def test_affine_set_with_redundant_and_badly_scaled_rows():
     assert_allclose(prox(bind(g, v), v), v - inverse @ rows @ (v - inside))
     assert value(g, prox(bind(g, v), 1e18 * rows[0])) == 0
     assert value(g, v) == np.inf
-    assert not quick_jit(is_invalid)(g)
-    assert quick_jit(is_invalid)(g._replace(b=g.b + 1))
+    assert not jax.jit(is_invalid)(g)
+    assert jax.jit(is_invalid)(g._replace(b=g.b + 1))
 
 
 def test_affine_set_in_float32_with_steps_1e12_apart():
@@ -74,7 +73,7 @@ def test_nuclear_jacobian_at_repeated_and_zero_singular_values(values):
     assert_allclose(_jacobian_times(g, v, way), expected, atol=1e-8)
 
 
-@quick_jit
+@jax.jit
 def _jacobian_times(g, v, way):
     return g.prox_jacobian(v, 1.0)(way)
 
@@ -82,11 +81,11 @@ def _jacobian_times(g, v, way):
 def test_group_ids_may_change_or_be_traced():
     v, lam = np.array([3.0, 1.0, 4.0, 0.1]), np.array([0.0, 2.5, 1.0])
     chex.clear_trace_counter()
-    run = quick_jit(chex.assert_max_traces(lambda g: g.prox(v), n=1))
+    run = jax.jit(chex.assert_max_traces(lambda g: g.prox(v), n=1))
     for ids in ([0, 0, 1, 1], [9, 4, 2, -1]):
         run(P.GroupL2(1.0, ids))
 
-    traced = quick_jit(lambda ids: ((g := P.GroupL2(lam, ids)).prox(v), is_invalid(g)))
+    traced = jax.jit(lambda ids: ((g := P.GroupL2(lam, ids)).prox(v), is_invalid(g)))
     x, invalid = traced(np.array([50, -3, 50, 60]))
     assert_allclose(x, [1.5, 1.0, 2.0, 0.0])
     assert not invalid and traced(np.array([1, 1, 2, 2]))[1]
@@ -94,7 +93,7 @@ def test_group_ids_may_change_or_be_traced():
 
 def test_sparse_group_lambda_max_at_both_ends():
     gradient = np.array([3.0, -4.0, 0.0, 0.0])
-    run = quick_jit(lambda ratio: P.SparseGroup(2.0, 2, ratio).lambda_max(gradient))
+    run = jax.jit(lambda ratio: P.SparseGroup(2.0, 2, ratio).lambda_max(gradient))
     assert_allclose([run(0.0), run(1.0)], [2.5, 2.0], rtol=1e-14)
 
 
@@ -122,7 +121,7 @@ def test_nonconvex_prox_is_global_and_the_split_is_smooth(g, formula, curvature)
         slopes = jax.value_and_grad(jax.grad(g.concave_part))(0 * x)
         return g(x), g.convex_part()(x) + g.concave_part(x), *slopes
 
-    whole, parts, first, second = quick_jit(jax.vmap(split))(v)
+    whole, parts, first, second = jax.jit(jax.vmap(split))(v)
     assert not g.convex and isinstance(g.convex_part(), P.L1)
     assert_allclose([whole, parts], [formula(abs(v))] * 2, atol=1e-13)
     assert_allclose(first, 0)
@@ -139,12 +138,12 @@ def test_binding_turns_closed_over_values_into_leaves():
     assert len(jax.tree.leaves(bound)) == 2
     x = prox(cast_floats(bound, v.dtype), v, v)
     assert x.dtype == v.dtype and x.tolist() == [0.5, 0.25, 1.0]
-    assert quick_jit(jax.grad(lambda lam: bind(ridge(lam), v).prox(v)[0]))(v[0]) == -0.25
+    assert jax.jit(jax.grad(lambda lam: bind(ridge(lam), v).prox(v)[0]))(v[0]) == -0.25
 
 
 def test_a_strict_indicator_is_finite_at_its_own_projection():
     g = P.Custom(lambda x: jnp.where(x.sum() == 0.1, 0, jnp.inf), lambda v, _: v - v.mean() + 0.02)
-    run = quick_jit(jax.vmap(lambda v: (g(x := g.prox(v)), g.finite_value(x))))
+    run = jax.jit(jax.vmap(lambda v: (g(x := g.prox(v)), g.finite_value(x))))
     strict, finite = map(np.asarray, run(np.random.default_rng(0).normal(size=(20, 5))))
     assert np.isinf(strict).any() and not finite.any()
 
@@ -177,8 +176,8 @@ def test_wrappers_forward_to_their_parts():
     g = P.PerLeaf((P.FreeIntercept(P.MCP(2.0)), P.NonNegative()), ((3,), ()))
     x = np.array([1.0, -3.0, 9.0, 8.0])
     assert g.separable and not g.convex and g.convex_part().convex
-    run = quick_jit(lambda g: (g.penalized((4,)), g.lambda_max(x), g.concave_part(x)))
+    run = jax.jit(lambda g: (g.penalized((4,)), g.lambda_max(x), g.concave_part(x)))
     mask, factor, concave = run(g.scaled(2.0))
     assert mask.tolist() == [True, True, False, False] and factor == 0.75
     assert_allclose(concave, -10 / 6)
-    assert quick_jit(P.FreeIntercept(P.SLOPE(1.0)).pool)(x[1:]).tolist() == [3, 3, 8]
+    assert jax.jit(P.FreeIntercept(P.SLOPE(1.0)).pool)(x[1:]).tolist() == [3, 3, 8]

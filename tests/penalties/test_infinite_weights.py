@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
 from jaxprox import penalties as P
-from tests.penalties.compiling import quick_jit
 
 V = np.array([3.0, -2.5, 0.0, 4.0, -0.2, 1.5])
 STEP = np.array([0.5, 1.0, 2.0, 0.7, 1.3, 0.9])
@@ -31,7 +30,7 @@ CASES = {
 }
 
 
-@quick_jit
+@jax.jit
 def _probe(g, factor):
     def outputs(g, factor, v):
         scaled, step = g.scaled(factor), g.pool(STEP)
@@ -93,7 +92,7 @@ def test_the_adaptive_lasso_from_a_start_off_its_pins():
         result = jp.minimize(f, P.L1(weights).scaled(lam), np.ones(3))
         return jnp.append(result.x, result.fun), result.x
 
-    slopes, x = quick_jit(jax.jacrev(solve, has_aux=True))(0.5)
+    slopes, x = jax.jit(jax.jacrev(solve, has_aux=True))(0.5)
     inverse = np.linalg.inv(kept.T @ kept)
     expected = inverse @ (kept.T @ y - 0.5 * pull)
     assert_allclose(x, [*expected, 0])
@@ -112,7 +111,7 @@ def test_none_among_bounds(form):
 def test_none_alone_nested_or_beside_a_tracer():
     assert P.Box(0, None).upper == np.inf and P.Box(None, 1).lower == -np.inf
     assert P.Box([[None], [0]], None).lower.tolist() == [[-np.inf], [0]]
-    assert quick_jit(lambda top: P.Box(None, [top, None]).prox(V[:2] ** 2))(1.0).tolist() == [
+    assert jax.jit(lambda top: P.Box(None, [top, None]).prox(V[:2] ** 2))(1.0).tolist() == [
         1,
         6.25,
     ]

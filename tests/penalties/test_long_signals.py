@@ -9,7 +9,6 @@ from scipy.optimize import isotonic_regression
 from jaxprox import penalties as P
 from jaxprox.penalties.slope import split_decreasing
 from jaxprox.penalties.total_variation import split
-from tests.penalties.compiling import quick_jit
 
 N = 1024
 MOST_ROUNDS = 2 * int(np.log2(N))
@@ -46,7 +45,7 @@ def weights(n=N):
     return [np.full(n - 1, lam) for lam in (1e-3, 1.0, 30.0, 1e9)] + uneven
 
 
-@quick_jit
+@jax.jit
 def _variation(lam, v, step=1.0):
     mass = None if np.ndim(step) == 0 else 1 / step
     return P.TotalVariation(lam).prox(v, step), split(v, lam, mass).rounds
@@ -87,8 +86,8 @@ def test_total_variation_in_float32_with_steps_1e12_apart():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_slope_matches_isotonic_regression_in_few_rounds(dtype):
-    prox = quick_jit(lambda lam, v: P.SLOPE(lam).prox(v))
-    count_rounds = quick_jit(lambda y: split_decreasing(y).rounds)
+    prox = jax.jit(lambda lam, v: P.SLOPE(lam).prox(v))
+    count_rounds = jax.jit(lambda y: split_decreasing(y).rounds)
     lam = np.sort(np.random.default_rng(1).exponential(size=N))[::-1].astype(dtype)
     for name, v in signals().items():
         v = v.astype(dtype)

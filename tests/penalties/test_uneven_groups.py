@@ -12,7 +12,6 @@ import jaxprox as jp
 from jaxprox import penalties as P
 from jaxprox.penalties.group_shrinkage import solve_secular
 from jaxprox.penalties.partitions import Consecutive
-from tests.penalties.compiling import quick_jit
 
 SIZE, COUNT = 5, 60
 IDS = np.arange(SIZE * COUNT) // SIZE
@@ -38,7 +37,7 @@ def by_bracketing(v, step):
     return v * norm / (norm + step)
 
 
-@quick_jit
+@jax.jit
 def _probe(g, v, step):
     def total(v, step, lam):
         return jnp.sum(g.scaled(lam).prox(v, step) / jnp.sqrt(step))
@@ -74,7 +73,7 @@ def test_steps_far_apart(groups, dtype):
 
 
 def test_newton_steps_are_few_and_none_where_groups_are_even():
-    solve = quick_jit(lambda v, step: solve_secular(Consecutive(SIZE), v, step).steps)
+    solve = jax.jit(lambda v, step: solve_secular(Consecutive(SIZE), v, step).steps)
     v, step = draw(np.float64)
     assert solve(v, np.repeat(step[:, 2:3], SIZE, axis=1)) == 0
     assert solve(v, step) <= 20
@@ -82,7 +81,7 @@ def test_newton_steps_are_few_and_none_where_groups_are_even():
 
 @pytest.mark.parametrize("g", [P.GroupL2(0.7, 3), P.SparseGroup(0.7, 3), P.L21(0.7)], ids=repr)
 def test_an_even_step_agrees_with_a_scalar(g):
-    @quick_jit
+    @jax.jit
     def run(v, step):
         return g.prox(v, step), g.prox_jacobian(v, step)(v**2)
 
@@ -102,7 +101,7 @@ def test_solution_and_its_derivative_with_columns_1e6_apart():
         return result.x, result.success
 
     x, slope, success = jax.device_get(
-        quick_jit(lambda lam: jax.jvp(solve, (lam,), (dtype(1),), has_aux=True))(lam)
+        jax.jit(lambda lam: jax.jvp(solve, (lam,), (dtype(1),), has_aux=True))(lam)
     )
     A, x = A.astype(float), x.astype(float)
     norms = np.repeat(np.linalg.norm(x.reshape(-1, 4), axis=1), 4)

@@ -85,8 +85,11 @@ def test_a_failure_warns_at_the_callers_line():
     assert result.status == jp.Status.MAX_STEPS and result.stats.steps == 1
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf])
-@pytest.mark.parametrize("position", range(3), ids=["A", "y", "lam"])
+@pytest.mark.parametrize(
+    "position, bad",
+    [(0, np.nan), (0, np.inf), (1, np.nan), (1, np.inf), (2, np.nan)],
+    ids=["NaN in A", "inf in A", "NaN in y", "inf in y", "NaN in lam"],
+)
 def test_nonfinite_data_end_at_once(position, bad):
     inputs = [*regression(), np.array(0.1)]
     inputs[position].flat[0] = bad

@@ -1,0 +1,174 @@
+"""x and the penalty on some of x's rows, the others being zero."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.penalties import L21, Custom, FreeIntercept, GroupL2, Penalty, Zero
+from jaxprox.penalties.partitions import Consecutive, Labelled
+from jaxprox.penalties.separable import Coordinatewise
+from jaxprox.tracing.arrays import Numbers, Shape, per_row
+from jaxprox.tracing.pytree import nodes, static
+
+# A step this much too short for some of a group costs less than solving for an uneven one.
+_NEARLY_EVEN = 2
+
+
+class Rows(NamedTuple):
+    """Distinct rows of an x of this `shape`. An index past the last row is padding."""
+
+    indices: Array
+    shape: Shape
+
+    def take(self, array: Numbers, padding: float = 0) -> Array:
+        """These rows of an array that broadcasts to x."""
+        whole = jnp.broadcast_to(array, self.shape)
+        return whole.at[self.indices].get(mode="fill", fill_value=padding)
+
+    def put(self, part: Array, whole: Array) -> Array:
+        """`whole`, with `part` in these rows."""
+        return whole.at[self.indices].set(part, mode="drop")
+
+
+def separates(penalty: Penalty) -> bool:
+    """Whether the penalty is a sum over coordinates or groups, as a working set needs."""
+    if isinstance(penalty, FreeIntercept):
+        return separates(penalty.g)
+    return penalty.separable or isinstance(penalty, GroupL2 | L21)
+
+
+def is_built_in(penalty: Penalty) -> bool:
+    """Whether the penalty is ours throughout, and so is known to be made of its fields alone."""
+    kinds = [type(part) for part in nodes(penalty)]
+    return all(kind.__module__.startswith("jaxprox.") and kind is not Custom for kind in kinds)
+
+
+def evened(penalty: Penalty, metric: Array) -> Array:
+    """`metric`, made even within each group where it nearly is: the prox then has a closed form."""
+    match penalty:
+        case FreeIntercept():
+            return metric.at[:-1].set(evened(penalty.g, metric[:-1]))
+        case _Sparing():
+            return penalty.choose(metric, evened(penalty.g, penalty.choose(0, metric)))
+        case GroupL2() | L21():
+            groups = (
+                penalty.groups if isinstance(penalty, GroupL2) else Consecutive(metric.shape[1])
+            )
+            arranged = groups.arrange(metric)
+            highest = groups.spread(groups.max(arranged))
+            return jnp.where(highest <= _NEARLY_EVEN * arranged, highest, arranged).reshape(
+                metric.shape
+            )
+    return metric
+
+
+def restrict(penalty: Penalty, rows: Rows) -> Penalty:
+    """The penalty on `rows`, up to a constant. Its prox costs in proportion to their number.
+
+    A user's own penalty, even a subclass of one of ours, is applied to the whole of x.
+    """
+    return (_gather if is_built_in(penalty) else _embed)(penalty, rows)
+
+
+def _embed(penalty: Penalty, rows: Rows) -> Penalty:
+    return _Embedded(penalty, rows.indices, rows.shape)
+
+
+_gather = functools.singledispatch(_embed)
+
+
+@_gather.register
+def _(penalty: Zero, rows: Rows) -> Penalty:
+    return penalty
+
+
+@_gather.register
+def _(penalty: Coordinatewise, rows: Rows) -> Penalty:
+    return jax.tree.map(lambda field: rows.take(field) if field.ndim else field, penalty)
+
+
+@_gather.register
+def _(penalty: L21, rows: Rows) -> Penalty:
+    lam = penalty.lam
+    return penalty._replace(lam=rows._replace(shape=lam.shape).take(lam) if lam.ndim else lam)
+
+
+@_gather.register
+def _(penalty: GroupL2, rows: Rows) -> Penalty:
+    groups, lam = penalty.groups, penalty.lam
+    positions = jnp.arange(math.prod(rows.shape), dtype=jnp.int32)
+    ids = positions // groups.size if isinstance(groups, Consecutive) else groups.index
+    # Padding is a group of its own.
+    ids = rows.take(ids.reshape(rows.shape), padding=positions.size).ravel()
+    # A group's new id is the place of one of its entries, which is where its weight goes too.
+    places = (
+        jnp.zeros(positions.size + 1, jnp.int32).at[ids].max(jnp.arange(ids.size, dtype=jnp.int32))
+    )
+    return penalty._replace(
+        groups=Labelled(places[ids]), lam=jnp.take(lam, ids, fill_value=0) if lam.ndim else lam
+    )
+
+
+@_gather.register
+def _(penalty: FreeIntercept, rows: Rows) -> Penalty:
+    # To the inner penalty, whose x is a row shorter, the intercept is padding.
+    last = rows.shape[0] - 1
+    inner = restrict(penalty.g, rows._replace(shape=(last, *rows.shape[1:])))
+    return _Sparing(inner, rows.indices == last)
+
+
+class _Sparing(Penalty):
+    """g on all but the `free` rows."""
+
+    g: Penalty
+    free: Array
+
+    def choose(self, if_free: Numbers, otherwise: Array) -> Array:
+        return jnp.where(per_row(self.free, otherwise), if_free, otherwise)
+
+    def __call__(self, x: Array) -> Array:
+        return self.g.finite_value(self.choose(0, x))
+
+    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+        return self.choose(v, self.g.prox(self.choose(0, v), step))
+
+    def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
+        jacobian = self.g.prox_jacobian(self.choose(0, v), step)
+        return lambda tangent: self.choose(tangent, jacobian(self.choose(0, tangent)))
+
+    @property
+    def separable(self) -> bool:
+        return self.g.separable
+
+    def pool(self, metric: Array) -> Array:
+        return self.g.pool(metric)
+
+
+class _Embedded(Penalty):
+    """g, applied to some rows among zeros."""
+
+    g: Penalty
+    indices: Array
+    shape: Shape = static()
+
+    def _whole(self, part: Array, rest: float) -> Array:
+        return Rows(self.indices, self.shape).put(part, jnp.full(self.shape, rest, part.dtype))
+
+    def __call__(self, x: Array) -> Array:
+        return self.g.finite_value(self._whole(x, 0))
+
+    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+        steps = self._whole(step * jnp.ones_like(v), 1)
+        return Rows(self.indices, self.shape).take(self.g.prox(self._whole(v, 0), steps))
+
+    @property
+    def separable(self) -> bool:
+        return self.g.separable
+
+    def pool(self, metric: Array) -> Array:
+        return metric

@@ -1,0 +1,226 @@
+"""The working columns of a sparse matrix, copied into tiles of a few entries of one column.
+
+A sum over a tile is plain arithmetic, where one over single entries would be a slow scatter.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.operators import Operator
+from jaxprox.tracing.arrays import per_row
+from jaxprox.tracing.control import count, fori_loop, select, when
+from jaxprox.tracing.pytree import static
+from jaxprox.working_set.columns import (
+    Columns,
+    Option,
+    Part,
+    Spread,
+    Stored,
+    Units,
+    blocks,
+    positions,
+    size_ladder,
+)
+from jaxprox.working_set.sparse_form import SparseForm
+
+# Entries in a tile. Longer tiles would be mostly padding for the rare columns of text data.
+_TILE = 8
+# Tiles that are copied, or multiplied, in one pass of a loop.
+_BLOCK = 2048
+# Every stored column is worked on, so the store starts afresh once it is this many times too big.
+_MOST_SURPLUS = 2
+# Sizes only shorten vectors here, so a few are enough.
+_LEAST_SIZE, _MOST_SIZES = 512, 3
+
+
+class Tiles(NamedTuple):
+    """Tile t holds `values[t]`, in `rows[t]` of the stored column `places[t]`."""
+
+    values: Array
+    rows: Array
+    places: Array
+    used: Array
+
+
+class SparseStore(NamedTuple):
+    tiles: Tiles
+    owners: Array
+    """The column of A at each place, padded with A's width."""
+    size: Array
+    fits: Array
+    """Whether the members are all stored."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseColumns(Columns[SparseStore]):
+    form: SparseForm
+    by_column: Array
+    """The entries' positions, in order of column."""
+    starts: Array
+    """Where each column starts in that order, and where the last ends."""
+
+    @classmethod
+    def of(cls, form: SparseForm) -> "SparseColumns":
+        columns = form.entries.columns
+        counts = form.entries.column_sums(jnp.ones_like(columns))
+        counts = jnp.pad(counts, (1, len(form.scale) - len(counts)))
+        by_column = form.column_order
+        if by_column is None:
+            by_column = jnp.argsort(columns, stable=False).astype(jnp.int32)
+        return cls(form, by_column, jnp.cumsum(counts, dtype=jnp.int32))
+
+    @property
+    def capacity(self) -> int:
+        """In tiles. With `by_column` they take about as much memory as A."""
+        return max(len(self.by_column) // _TILE, _BLOCK)
+
+    @property
+    def _width(self) -> int:
+        return len(self.form.scale)
+
+    @property
+    def _most_columns(self) -> int:
+        return min(self._width, self.capacity)
+
+    def empty(self) -> SparseStore:
+        # A last block may run past the capacity.
+        length = self.capacity + _BLOCK
+        tiles = Tiles(
+            values=jnp.zeros((length, _TILE), self.form.scale.dtype),
+            rows=jnp.zeros((length, _TILE), jnp.int32),
+            places=jnp.zeros(length, jnp.int32),
+            used=count(),
+        )
+        owners = jnp.full(self._most_columns, self._width, jnp.int32)
+        return SparseStore(tiles, owners, size=count(), fits=jnp.array(True))
+
+    def load(self, store: SparseStore, members: Array, active: Array) -> SparseStore:
+        missing = members.at[store.owners].set(False, mode="drop")
+        size, tiles = self._demand(members)
+        more_columns, more_tiles = self._demand(missing)
+        fits = (size <= self._most_columns) & (tiles <= self.capacity)
+        afresh = (
+            (store.tiles.used + more_tiles > self.capacity)
+            | (store.size + more_columns > self._most_columns)
+            | (store.size > _MOST_SURPLUS * size)
+        )
+        needed = active & fits & (afresh | (more_columns > 0))
+
+        def copy(store: SparseStore) -> SparseStore:
+            kept = store.size, store.tiles.used, store.owners
+            none = count(), count(), jnp.full_like(store.owners, self._width)
+            size, used, owners = select(afresh, none, kept)
+            store = SparseStore(store.tiles._replace(used=used), owners, size, store.fits)
+            return self._append(store, jnp.where(afresh, members, missing), needed)
+
+        return when(needed, copy, store)._replace(fits=fits)
+
+    def _demand(self, wanted: Array) -> tuple[Array, Array]:
+        """The places and tiles that these columns take."""
+        tiles = jnp.where(wanted, blocks(jnp.diff(self.starts), _TILE), 0)
+        return jnp.sum(wanted, dtype=jnp.int32), jnp.sum(tiles, dtype=jnp.int32)
+
+    def _append(self, store: SparseStore, wanted: Array, active: Array) -> SparseStore:
+        entries, new = self.form.entries, positions(wanted, len(store.owners))
+        first, last = (self.starts.at[new + side].get(mode="clip") for side in (0, 1))
+        ends = jnp.cumsum(blocks(last - first, _TILE), dtype=jnp.int32)
+        begins = jnp.pad(ends[:-1], (1, 0))
+
+        def copy(block: Array, tiles: Tiles) -> Tiles:
+            numbers = block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            which = jnp.searchsorted(ends, numbers, side="right").astype(jnp.int32)
+            start = first[which] + _TILE * (numbers - begins[which])
+            order = start[:, None] + jnp.arange(_TILE, dtype=jnp.int32)[None]
+            inside = (order < last[which][:, None]) & (numbers < ends[-1])[:, None]
+            sources, column = self.by_column[order], new[which]
+            values = entries.values[sources] * self.form.scale[column][:, None]
+            at = tiles.used + block * _BLOCK
+            return tiles._replace(
+                values=_write(tiles.values, jnp.where(inside, values, 0), at),
+                rows=_write(tiles.rows, jnp.where(inside, entries.rows[sources], 0), at),
+                places=_write(tiles.places, store.size + which, at),
+            )
+
+        tiles = fori_loop(count(), count(active) * blocks(ends[-1], _BLOCK), copy, store.tiles)
+        places = jnp.arange(len(new), dtype=jnp.int32)
+        return store._replace(
+            tiles=tiles._replace(used=tiles.used + ends[-1]),
+            owners=jnp.where(places < store.size, store.owners, new[abs(places - store.size)]),
+            size=store.size + jnp.sum(wanted, dtype=jnp.int32),
+        )
+
+    def fast_options(self, store: SparseStore, units: Units) -> list[Option]:
+        """In full precision: scattered reads and writes are no quicker in float32."""
+        return [
+            Option(store.fits & (store.size <= size), functools.partial(self._part, store, size))
+            for size in size_ladder(self._most_columns, _LEAST_SIZE, _MOST_SIZES)
+        ]
+
+    def stored(self, store: SparseStore) -> Stored:
+        part = self._part(store, self._most_columns)
+        assert part.A is not None
+        A = Spread(part.A, store.owners, self._width)
+        return Stored(A, store.owners, jnp.asarray(part.share), has_members=store.fits)
+
+    def _part(self, store: SparseStore, size: int) -> Part:
+        indices = store.owners[:size]
+        shift = self.form.shift.at[indices].get(mode="fill", fill_value=0)
+        share = store.tiles.used.astype(shift.dtype) * (_TILE / len(self.by_column))
+        return Part(_Tiled(store.tiles, shift, self.form.entries.shape[0]), indices, share)
+
+
+def _write(array: Array, block: Array, at: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, block.astype(array.dtype), at, 0)
+
+
+class _Tiled(Operator):
+    """The stored columns, plus `1 shift^T`."""
+
+    tiles: Tiles
+    shift: Array
+    height: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, len(self.shift)
+
+    def _block(self, index: Array) -> tuple[Array, Array, Array]:
+        """Values, rows and places. A tile that is not in use gets a place past the last."""
+        values, rows, places = (
+            lax.dynamic_slice_in_dim(array, index * _BLOCK, _BLOCK, allow_negative_indices=False)
+            for array in self.tiles[:3]
+        )
+        in_use = index * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32) < self.tiles.used
+        return values, rows, jnp.where(in_use, places, self.shape[1])
+
+    def matvec(self, x: Array) -> Array:
+        def add(index: Array, total: Array) -> Array:
+            values, rows, places = self._block(index)
+            picked = x.at[places].get(mode="fill", fill_value=0)
+            terms = jnp.expand_dims(values, tuple(range(2, x.ndim + 1))) * picked[:, None]
+            return _add_at(total, rows.ravel(), terms.reshape(-1, *x.shape[1:]))
+
+        level = jnp.tensordot(self.shift, x, axes=1)[None]
+        start = jnp.broadcast_to(level, (self.height, *x.shape[1:]))
+        return fori_loop(count(), blocks(self.tiles.used, _BLOCK), add, start)
+
+    def rmatvec(self, y: Array) -> Array:
+        def add(index: Array, total: Array) -> Array:
+            values, rows, places = self._block(index)
+            terms = (per_row(values[:, k], y) * _pick(y, rows[:, k]) for k in range(_TILE))
+            return _add_at(total, places, jnp.asarray(sum(terms)))
+
+        start = jnp.tensordot(self.shift, jnp.sum(y, axis=0), axes=0)
+        return fori_loop(count(), blocks(self.tiles.used, _BLOCK), add, start)
+
+
+def _pick(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add_at(array: Array, indices: Array, terms: Array) -> Array:
+    return array.at[indices].add(terms, mode="drop", wrap_negative_indices=False)
