@@ -18,7 +18,9 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# adelie's own pins would downgrade NumPy, so the `bench` extra lists what it needs.
 bench: $(VENV)/.bench
+	$(BIN)/python -m pip install -q --no-deps adelie
 	$(BIN)/python -m benchmarks.speed
 
 api: $(VENV)/.test

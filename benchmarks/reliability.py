@@ -5,6 +5,8 @@ Run with `python -m benchmarks.reliability`.
 
 import argparse
 import collections
+import multiprocessing
+import os
 import warnings
 from typing import NamedTuple
 
@@ -37,23 +39,36 @@ def check(kind: Kind, seed: int) -> Outcome:
     return Outcome(status, problem.well_posed, false_success, shortfall, int(result.stats.steps))
 
 
+def check_kind(kind: Kind, seeds: range) -> list[Outcome]:
+    """Problems that share one compiled program. Any failure is printed with its seed."""
+    jax.config.update("jax_enable_x64", True)
+    outcomes = [check(kind, seed) for seed in seeds]
+    jax.clear_caches()
+    print(tuple(kind), flush=True)
+    for seed, found in zip(seeds, outcomes, strict=True):
+        if found.false_success or (found.well_posed and found.status != jp.Status.CONVERGED):
+            ending = f"{found.status.name} after {found.steps} steps, {found.shortfall:.1e} short"
+            print(f"    {tuple(kind)}, seed {seed}: {ending}", flush=True)
+    return outcomes
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", type=int, default=70, help="each compiles once")
-    parser.add_argument("--each", type=int, default=30, help="problems of each kind")
+    parser.add_argument("--each", type=int, default=150, help="problems of each kind")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2, help="processes")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    drawn, each = kinds(options.kinds, options.seed), options.each
+    firsts = [(options.seed * len(drawn) + index) * each for index in range(len(drawn))]
+    tasks = [(kind, range(first, first + each)) for kind, first in zip(drawn, firsts, strict=True)]
+    # Idle BLAS threads would spin on the other processes' cores.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+        found = pool.starmap(check_kind, tasks, chunksize=1)
     outcomes: dict[str, list[Outcome]] = collections.defaultdict(list)
-    for index, kind in enumerate(kinds(options.kinds, options.seed)):
-        first = (options.seed * options.kinds + index) * options.each
-        found = {seed: check(kind, seed) for seed in range(first, first + options.each)}
-        outcomes[kind.dtype] += found.values()
-        print(f"{index + 1}/{options.kinds}", tuple(kind), flush=True)
-        for seed, (status, well_posed, false_success, shortfall, steps) in found.items():
-            if false_success or (well_posed and status != jp.Status.CONVERGED):
-                print(f"    seed {seed}: {status.name} after {steps} steps, {shortfall:.1e} short")
-        jax.clear_caches()
+    for kind, group in zip(drawn, found, strict=True):
+        outcomes[kind.dtype] += group
     for dtype, group in sorted(outcomes.items()):
         posed = [outcome for outcome in group if outcome.well_posed]
         solved = [outcome for outcome in posed if outcome.status == jp.Status.CONVERGED]

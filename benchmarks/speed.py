@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 
 from benchmarks import paper_cases as paper
 from benchmarks.records import RESULTS, Records, machine, print_table
-from benchmarks.workloads import black_box, lasso_path, logistic, student_t
+from benchmarks.workloads import black_box, logistic, paths, responses, student_t
 from benchmarks.workloads.comparison import Comparison
 
 
@@ -25,7 +25,9 @@ def workloads(size: int) -> dict[str, Callable[[], Iterator[Comparison]]]:
     return {
         "logistic": logistic.compare,
         "batch": logistic.compare_batches,
-        "path": lasso_path.compare,
+        "responses": responses.compare,
+        "paths": paths.compare,
+        "cross-validation": paths.compare_cross_validation,
         "black-box": black_box.compare,
         "student-t": lambda: student_t.compare(size),
     }

@@ -75,11 +75,17 @@ def l1_residual(x: np.ndarray, gradient: np.ndarray, lam: Any) -> float:
     return float(np.max(np.linalg.norm(x - v + np.clip(v, -lam, lam), axis=-1)))
 
 
-def correlated_design(m: int, n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Gaussian columns with correlation `0.6^|i - j|`, and the image of a sparse signal."""
-    rng = np.random.default_rng(seed)
+def correlated_columns(m: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Gaussian columns with correlation `0.6^|i - j|`."""
     A = rng.normal(size=(m, n))
     for j in range(1, n):
         A[:, j] = 0.6 * A[:, j - 1] + 0.8 * A[:, j]
+    return A
+
+
+def correlated_design(m: int, n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Such columns, and the image of a sparse signal."""
+    rng = np.random.default_rng(seed)
+    A = correlated_columns(m, n, rng)
     support = rng.choice(n, max(2, min(m, n) // 10), replace=False)
     return A, A[:, support] @ rng.normal(size=support.size)

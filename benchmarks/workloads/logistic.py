@@ -76,7 +76,7 @@ def compare() -> Iterator[Comparison]:
             loosest_certified(name, peer, lambda x, data=data: residual(x, *data), TOL, _LADDER)  # type: ignore[misc]
             for name, peer in _peers(*data).items()
         ]
-        yield Comparison("logistic / best", f"{m} x {n}", 1, TOL, ours, fastest(peers, TOL))
+        yield Comparison("logistic / best", f"{m} x {n}", 4, TOL, ours, fastest(peers, TOL))
 
 
 def _by_jaxopt(A: Any, y: Any, lam: Any) -> Any:
