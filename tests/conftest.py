@@ -6,10 +6,13 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
+import jax.experimental
 import pytest
 
 # Most tests compare with float64 references; those of float32 pass float32 data or turn this off.
 jax.config.update("jax_enable_x64", True)
+if not hasattr(jax, "enable_x64"):  # Older JAX has it under `experimental`.
+    jax.enable_x64 = jax.experimental.enable_x64
 
 
 def _use_the_quicker_code_generator():

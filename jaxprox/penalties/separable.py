@@ -110,7 +110,7 @@ class ElasticNet(Weighted, Coordinatewise):
 
     @promoting()
     def penalized(self, shape: Shape) -> Array:
-        return jnp.broadcast_to(scale(self.lam, self.l1_ratio) > 0, shape)
+        return jnp.broadcast_to(self.lam > 0, shape) & jnp.broadcast_to(self.l1_ratio > 0, shape)
 
     def lambda_max(self, gradient: Array) -> Array:
         gradient, lam, ratio = alike(gradient, self.lam, self.l1_ratio)

@@ -29,6 +29,8 @@ from jaxprox.working_set.columns import (
 
 # A lasso's support is at most A's rows, and one of groups a few times that: this is room for both.
 _COLUMNS_PER_ROW, _LEAST_CAPACITY = 6, 512
+# The working columns take at most this share of A's memory, which leaves room for the vectors.
+_MEMORY_SHARE = 0.9
 # Missing columns are copied this many at a time; few are wasted, and few passes are needed.
 _COPY_BLOCK = 16
 # A product with the buffer goes in blocks of about this many entries, which stay in the cache.
@@ -68,9 +70,10 @@ class DenseColumns(Columns[DenseStore]):
     @property
     def capacity(self) -> int:
         rows, columns = self.A.shape
-        # With a float32 copy of itself, a full buffer takes as much memory as A.
-        width = self.sizes.dtype.itemsize
-        return min(columns * width // (width + 4), max(_COLUMNS_PER_ROW * rows, _LEAST_CAPACITY))
+        # A full buffer is held beside a float32 copy of itself.
+        buffer_share = self.sizes.dtype.itemsize / (self.sizes.dtype.itemsize + 4)
+        affordable = int(_MEMORY_SHARE * buffer_share * columns)
+        return min(affordable, max(_COLUMNS_PER_ROW * rows, _LEAST_CAPACITY))
 
     @property
     def _block(self) -> int:

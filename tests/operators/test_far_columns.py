@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 
 import chex
 import jax
@@ -140,3 +141,12 @@ def test_pickles_that_hold_the_matrix_whole():
     new, old = Standardized(SMALL), object.__new__(Standardized)
     vars(old).update(A=new.A, weights=None, mean=new.mean, scale=new.scale, _varies=new._varies)
     assert_allclose(pickle.loads(pickle.dumps(old)) @ x[:5], new @ x[:5])
+
+
+def test_a_bare_matrix_warns_when_float32_flattens_a_column():
+    matrix = np.array([[0.0, 1.8e9, 7.0], [1.0, 1.8e9 + 60, 7.0]])
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="column 1 of A"):
+        Dense(matrix)
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        Dense(matrix[:, ::2])
+        WithIntercept(matrix)

@@ -116,3 +116,17 @@ def test_none_alone_nested_or_beside_a_tracer():
         6.25,
     ]
     assert np.isnan(P.Box([np.nan, None], 1).lower[0])
+
+
+def test_forward_mode_through_the_users_own_product_with_an_infinite_weight():
+    def solve(lam):
+        f = jp.Datafit(jp.losses.Squared([3.0, 3.0]), np.eye(2))
+        return jp.minimize(f, P.L1(lam * np.array([2.0, np.inf])), np.zeros(2)).x
+
+    assert_allclose(jax.jvp(solve, (1.0,), (1.0,)), [[1, 0], [-2, 0]], atol=1e-9)
+
+
+def test_a_ridge_with_pins_has_no_default_grid():
+    f = jp.Datafit(jp.losses.Squared([3.0, 3.0]), np.eye(2))
+    with pytest.raises(ValueError, match="no lambda_max"):
+        jp.path(f, P.ElasticNet([1.0, np.inf], l1_ratio=0.0))

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -201,3 +202,13 @@ def test_a_failure_warns():
 def test_bad_parameters_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         GLMRegressor(**options).fit(X, Y)
+
+
+def test_fits_in_several_threads_leave_warnings_alone():
+    shown, targets = warnings.showwarning, [X[:, k] for k in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        models = list(pool.map(lambda y: GLMRegressor(1e-6).fit(X, y), targets))
+    assert_allclose([model.coef_ for model in models], np.eye(4, 6), atol=1e-4)
+    assert warnings.showwarning is shown
+    with pytest.warns(UserWarning, match="still heard"):
+        warnings.warn("still heard", stacklevel=1)
