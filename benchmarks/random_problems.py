@@ -48,10 +48,20 @@ class RandomProblem:
 
     @property
     def well_posed(self) -> bool:
-        """False where classes may be separable, or counts fitted ever better, without a bound."""
+        """False where classes are or may be separable, or counts fitted ever better."""
         free = self.kind.penalty in ("none", "non_negative")
         m, n = self.kind.shape
-        return not (free and self.kind.loss in ("logistic", "poisson") and m < 4 * n)
+        if not (free and self.kind.loss in ("logistic", "poisson")):
+            return True
+        return m >= 4 * n and not (self.kind.loss == "logistic" and self._is_separable())
+
+    def _is_separable(self) -> bool:
+        """Whether a feasible direction raises some margins and lowers none."""
+        norms = np.linalg.norm(self.A, axis=0)
+        margins = (2 * self.y - 1)[:, None] * self.A / np.where(norms > 0, norms, 1)
+        bounds = (0 if self.kind.penalty == "non_negative" else -1, 1)
+        found = scipy.optimize.linprog(-margins.sum(axis=0), -margins, 0 * self.y, bounds=bounds)
+        return bool(found.fun < -1e-6)
 
     def parts(self) -> tuple[Any, Any, np.ndarray]:
         """f, g and x0 for `minimize`."""

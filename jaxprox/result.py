@@ -34,8 +34,8 @@ _MESSAGES = {
     Status.CONVERGED: "x meets the stopping rule.",
     Status.MAX_STEPS: "The steps ran out. Raise max_steps, or go on from result.x.",
     Status.STALLED: (
-        "Progress ended short of the tolerance. Try tol=None or a larger tol, or float64; "
-        "check that f is smooth."
+        "Progress ended short of the tolerance. If you gave a tol, try a larger one or None. Use "
+        "float64, centre any column that is far from zero, and check that f is smooth."
     ),
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite. Check the data for missing values, "

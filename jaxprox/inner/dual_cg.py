@@ -1,6 +1,6 @@
-"""The default method's solvers of the dual: near-exact searches along CG or Newton directions.
+"""Nonlinear CG on the subproblem's dual, with near-exact line searches.
 
-They stop on the duality gap and form no error vector, so they do not serve the paper's methods.
+It stops on the duality gap and forms no error vector, so it does not serve the paper's methods.
 """
 
 from typing import ClassVar, NamedTuple
@@ -19,8 +19,6 @@ from jaxprox.tracing.control import count, while_loop
 _DESCENT_SHARE = 0.9
 # The dual gradient understates the primal error, so it must be this share of the accuracy asked.
 _ACCURACY_SHARE = 0.1
-# Roundings added to the Hessian's diagonal, which keep its factorisation from failing.
-_CHOLESKY_ROUNDINGS = 16
 
 
 class _Direction(NamedTuple):
@@ -49,6 +47,7 @@ class DualCG(DualSolver):
     hard_steps: ClassVar[int] = 24
     """The steps that count as an effort of 1."""
     max_steps: ClassVar[int] = 300
+    """By then, more regularisation is a quicker cure than more steps."""
 
     def solve(
         self, subproblem: Subproblem, state: Multiplier, active: Array
@@ -80,7 +79,7 @@ class DualCG(DualSolver):
             error_norm=zero + jnp.nan,
             indefinite=jnp.array(False),
             effort=end.steps.astype(zero.dtype) / self.hard_steps,
-            work=self._work(end.steps, rows=image.size),
+            work=Work(inner_steps=count(1), cg_steps=end.steps, products=2 * end.steps + 2),
             image=end.image,
         )
         return solution, dual.multiplier(end.point)
@@ -93,9 +92,6 @@ class DualCG(DualSolver):
         s = steepest + jnp.maximum(weight, 0) * last.s
         s = jnp.where(dot(s, gradient) < 0, s, steepest)
         return _Direction(s, gradient, -dot(steepest, gradient))
-
-    def _work(self, steps: Array, rows: int) -> Work:
-        return Work(inner_steps=count(1), cg_steps=steps, products=2 * steps + 2)
 
 
 def _preconditioner(dual: Dual, jacobian: LinearMap) -> Array:

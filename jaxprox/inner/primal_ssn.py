@@ -21,17 +21,14 @@ MAX_DENSE_SIZE = 4096
 
 # CG cuts the residual only by this while the face still changes, as more would be thrown away;
 _REDUCTION_ON_A_NEW_FACE = 0.5
-# and on a settled face by what the accuracy needs, within these bounds.
-_LOOSEST_REDUCTION, _TIGHTEST_REDUCTION = 0.1, 0.01
+# and on a settled face by what the accuracy needs, but at least by this.
+_LOOSEST_REDUCTION = 0.1
 # A coordinate that joins or leaves the face changes its estimated dimension by far more than this.
 _SAME_DIMENSION = 0.05
 # A floor on the model's diagonal, over M, keeps steps finite where a coordinate is flat.
 _FLATTEST = 1e-3
 # A coordinate may join the face and leave it again, so there are more kinks than unknowns.
 _KINKS_PER_UNKNOWN = 2
-# The effort reported at the cap on steps. Faces are found one by one whatever the regularisation,
-# so even then it should go on falling.
-_EFFORT_AT_CAP = 0.4
 
 
 class _State(NamedTuple):
@@ -144,12 +141,12 @@ class PrimalSSN(InnerSolver):
             running=active,
         )
         end = while_loop(lambda state: state.running, iterate, start)
-        share_of_cap = end.steps.astype(one.dtype) / self.max_steps
         return Solution(
             y=end.candidate.y,
             error_norm=end.error_norm,
             indefinite=end.indefinite,
-            effort=_EFFORT_AT_CAP * share_of_cap**2,
+            # Faces are found one by one whatever the regularisation, so more would not help.
+            effort=0 * one,
             work=end.work,
         )
 
@@ -160,7 +157,7 @@ class PrimalSSN(InnerSolver):
         signs = probe(0, system.b)
         dimension = dot(signs, system.projector(signs))
         settled = jnp.abs(dimension - last_dimension) < _SAME_DIMENSION
-        enough = jnp.clip(needed / 2, _TIGHTEST_REDUCTION, _LOOSEST_REDUCTION)
+        enough = jnp.minimum(needed / 2, _LOOSEST_REDUCTION)
         reduction = jnp.where(settled, enough, _REDUCTION_ON_A_NEW_FACE)
         newton = face.solve_by_cg(
             system,

@@ -41,8 +41,7 @@ class _Scalars(NamedTuple):
     momentum: Array
     extrapolation: Array
     """FISTA's weight on s in `ahead`."""
-    conjugate: Array
-    """Whether s was a step of CG."""
+    was_cg: Array
     error_norm: Array
     steps: Array
     concave: Array
@@ -80,13 +79,13 @@ def solve_by_proximal_cg(
     *,
     metric: Array,
     lipschitz: Array,
-    conjugate: bool,
+    allow_cg: bool,
     max_steps: int,
     active: Array,
 ) -> tuple[Solution, Array]:
     """A solution to the absolute accuracy asked, and the bound on the curvature that held.
 
-    The prox's step is `1 / (lipschitz * metric)`. Without `conjugate` this is FISTA alone, which
+    The prox's step is `1 / (lipschitz * metric)`. Without `allow_cg` this is FISTA alone, which
     does not differentiate the penalty's value.
     """
     x, zero = subproblem.x, jnp.zeros_like(lipschitz)
@@ -97,7 +96,7 @@ def solve_by_proximal_cg(
 
     def iterate(state: tuple[Array, Array]) -> tuple[Array, Array]:
         vectors, last = _Vectors(*state[0]), _Scalars(*state[1])
-        vectors, scalars = _iterate(subproblem, metric, conjugate, vectors, last)
+        vectors, scalars = _iterate(subproblem, metric, allow_cg, vectors, last)
         running = scalars.running & (scalars.steps < max_steps)
         return stacked(vectors, scalars._replace(running=running))
 
@@ -123,7 +122,7 @@ def solve_by_proximal_cg(
 
 
 def _iterate(
-    subproblem: Subproblem, metric: Array, conjugate: bool, now: _Vectors, last: _Scalars
+    subproblem: Subproblem, metric: Array, allow_cg: bool, now: _Vectors, last: _Scalars
 ) -> tuple[_Vectors, _Scalars]:
     penalty, step = subproblem.penalty, 1 / (last.lipschitz * metric)
     v = now.ahead - step * now.gradient
@@ -133,9 +132,9 @@ def _iterate(
     # The gradient at y, plus the subgradient that the prox found there.
     error = hessian_p - p / step
 
-    off_face = (jnp.sign(y) != jnp.sign(now.ahead)) | (y == 0) | (not conjugate)
+    off_face = (jnp.sign(y) != jnp.sign(now.ahead)) | (y == 0) | (not allow_cg)
     face_hessian_p = hessian_p
-    if conjugate:
+    if allow_cg:
         if penalty.separable:
             off_face |= penalty.prox_jacobian(v, step)(jnp.ones_like(v)) == 0
         error_ahead = now.gradient + jax.grad(penalty.finite_value)(now.ahead)
@@ -179,7 +178,7 @@ def _decide(
     eps, curvature = epsilon(found.pMp), ratio(found.pHp, found.pMp)
     lipschitz, too_long = revise_bound(last.lipschitz, curvature)
 
-    by_cg = _cg_weights(found, continues=last.conjugate > 0)
+    by_cg = _cg_weights(found, continues=last.was_cg > 0)
     on_face = found.across_kinks <= eps**0.5 * found.pMp
     conjugate = on_face & (found.pKp > 0) & (by_cg.of_p > 0)
 
@@ -196,7 +195,7 @@ def _decide(
         lipschitz=jnp.where(refused, lipschitz, last.lipschitz),
         momentum=jnp.where(refused, last.momentum, momentum),
         extrapolation=jnp.where(refused, last.extrapolation, extrapolation),
-        conjugate=conjugate,
+        was_cg=conjugate,
         error_norm=error_norm,
         steps=last.steps + 1,
         concave=curvature < 0,

@@ -5,9 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.loop.progress import judge, note_point, outdate_best, prefer_if_lower
+from jaxprox.linalg.vectors import epsilon
+from jaxprox.loop.progress import judge, let_next_point_win_ties, note_point, prefer_if_lower
 from jaxprox.loop.state import LoopState, Setup
-from jaxprox.objective.hidden_descent import Descent, find_hidden_descent, is_lost_in_cancellation
+from jaxprox.objective.hidden_descent import (
+    Descent,
+    find_hidden_descent,
+    is_lost_in_cancellation,
+    least_gain,
+)
 from jaxprox.objective.metric import Metric, hessian_point, measure_metric
 from jaxprox.objective.problem import Point
 from jaxprox.objective.stopping import Stationarity, measure_stationarity
@@ -38,7 +44,10 @@ def assess(
     """`state` with the status at its x. With `exactly`, no estimate stands in for the gradient."""
     measured = _measure(setup, state, running, exactly)
     found = measured.found
-    progress = note_point(state.progress, found.point, found.stationarity)
+    # A Newton step is held to the same gain as the step that the last test would take.
+    by_newton = setup.default_rule and not setup.method.estimates_points
+    least = least_gain(found.point) if by_newton else 0.0
+    progress = note_point(state.progress, found.point, found.stationarity, least)
     patience = setup.stepper.patience
     status = judge(progress, found.point, found.stationarity, patience, setup.default_rule)
     state = state._replace(
@@ -91,13 +100,13 @@ def _measure(setup: Setup, state: LoopState, running: Array, exactly: bool) -> _
         # A Newton method's record and progress line show true residuals.
         must = jnp.array(exactly or state.table is not None or setup.settings.progress)
     first = _Measured(_blank(setup, state), state.cache, count(), must, again=jnp.array(True))
-    if not stepper.estimates:
+    if not stepper.may_estimate:
         return attempt(first)
     return while_loop(lambda last: last.again, attempt, first)
 
 
 def _blank(setup: Setup, state: LoopState) -> Assessment:
-    """OwnState values of the right shapes, as a loop's first carry."""
+    """Placeholders of the right shapes, as a loop's first carry."""
     x, zero, no = state.x, jnp.zeros((), state.x.dtype), jnp.array(False)
     point = Point(x, zero, zero, x, setup.problem.zero_image(x))
     stationarity = Stationarity(*[zero] * len(Stationarity._fields))
@@ -140,22 +149,24 @@ def _confirm_success(
             lowest=state.progress.best.fun,
             active=claimed,
         )
-        loosely = claimed & ~found.stationarity.converged
-        blind = when(
-            loosely,
+        # An objective that has fallen to the rounding of its first value has no digits to lose.
+        has_digits = abs(point.fun) > epsilon(point.x) * abs(state.progress.first_fun)
+        by_loose_bound = claimed & ~found.stationarity.converged & has_digits
+        lost = when(
+            by_loose_bound,
             lambda _: is_lost_in_cancellation(setup.problem, point, metric),
             jnp.array(False),
         )
-        work = descent.work.plus_products(count(loosely) * setup.problem.gradient_cost)
-        return descent._replace(work=work), blind
+        work = descent.work.plus_products(count(by_loose_bound) * setup.problem.gradient_cost)
+        return descent._replace(work=work), lost
 
     no = jnp.array(False)
-    descent, blind = when(claimed, test, (Descent(point.x, no, Work.none()), no))
+    descent, lost = when(claimed, test, (Descent(point.x, no, Work.none()), no))
     goes_on = descent.found & (state.progress.idle_steps < setup.stepper.patience)
-    status = jnp.where(blind | descent.found, count(Status.STALLED), state.status)
+    status = jnp.where(lost | descent.found, count(Status.STALLED), state.status)
     status = jnp.where(goes_on, count(Status.RUNNING), status)
     progress = state.progress
     progress = select(claimed, prefer_if_lower(progress, point, found.stationarity), progress)
-    progress = select(goes_on, outdate_best(progress), progress)
+    progress = select(goes_on, let_next_point_win_ties(progress), progress)
     state = state.plus_work(descent.work)._replace(status=status, progress=progress)
     return state, found._replace(descent=descent)

@@ -18,7 +18,7 @@ def conclude(setup: Setup, state: LoopState) -> Result:
     """The best point of a run that has ended."""
     problem, best, status = setup.problem, state.progress.best, state.status
     fun, residual = best.fun, best.residual
-    if setup.stepper.estimates or setup.stepper.extrapolates:
+    if setup.stepper.may_estimate or setup.stepper.extrapolates:
         # A success was evaluated exactly. Any other best point may only have been estimated.
         def afresh(_: object) -> tuple[Array, Array]:
             point = problem.evaluate(best.x)

@@ -13,17 +13,18 @@ from jaxprox.tracing.control import count, select, when
 
 # A residual is progress if it is below this share of that at the last progress.
 _RESIDUAL_FALL = 0.9
-# Within rounding, a run has settled after this part of its patience without progress; or, if it
-# must reach a number for `tol`, has stalled after this part.
-_PARTS_TO_SETTLE, _PARTS_TO_STALL = 6, 3
+# A run that is within rounding has settled after a sixth of its wait without progress. If it must
+# reach a number for `tol` instead, it has stalled after a third.
+_SETTLE_DIVISOR, _STALL_DIVISOR = 6, 3
+# Two objectives tie if they differ by no more than the rounding of both.
+_TIE_NOISES = 2
 # x has grown, and not just moved, if it is this many times its first size.
 _GROWN = 4
 # x is out of range at this power of the largest float, beyond which its products may overflow.
 _OVERFLOW_POWER = 0.7
-# The test for unboundedness lengthens x by this share;
-_EXTENSION = 0.01
-# an objective that falls linearly then gains as much of its fall so far, and this is a third of it.
-_STILL_FALLING = 0.003
+# The test for unboundedness lengthens x by 1%, so a linear objective would fall 1% further. A fall
+# of 0.3% counts.
+_EXTENSION, _STILL_FALLING = 0.01, 0.003
 
 
 class Best(NamedTuple):
@@ -74,25 +75,32 @@ def resume_progress(x: Array, fun: Array) -> Progress:
     return start_progress(x)._replace(steps=count(), first_fun=fun, first_size=size)
 
 
-def note_point(progress: Progress, point: Point, stationarity: Stationarity) -> Progress:
-    """Take note of the next point. Progress is a lower objective, or a clearly lower residual."""
+def note_point(
+    progress: Progress, point: Point, stationarity: Stationarity, least_gain: Array | float
+) -> Progress:
+    """Take note of the next point. Progress is a lower objective, or a clearly lower residual.
+
+    Once the residual is within rounding, a step must lower the objective by `least_gain` to count.
+    """
     finite, best, first = point.is_finite, progress.best, progress.steps < 0
     noise, excess = stationarity.objective_noise, stationarity.residual_over_tolerance
     excess = _capped(excess)
     # Where rounding cannot tell two objectives apart, the residual does.
-    tied = point.fun <= progress.fun_to_beat + 2 * noise
+    tied = point.fun <= progress.fun_to_beat + _TIE_NOISES * noise
     wins_tie = tied & (excess <= best.residual_over_tolerance)
     better = stationarity.converged | wins_tie | (point.fun < best.fun - noise)
 
     lower = finite & (point.fun < progress.fun_to_beat - noise)
+    crawls = stationarity.within_rounding & (progress.fun_to_beat - point.fun < least_gain)
     nearer = finite & (excess < _RESIDUAL_FALL * progress.residual_to_beat)
+    advances = (lower & ~crawls) | nearer
     steps = progress.steps + count(finite | ~first)
     size = jnp.maximum(progress.first_size, _largest_entry(point))
     return Progress(
         best=select(first | (finite & better), _as_best(point, stationarity), best),
         fun_to_beat=jnp.where(lower, point.fun, progress.fun_to_beat),
-        residual_to_beat=jnp.where(lower | nearer, excess, progress.residual_to_beat),
-        idle_steps=jnp.where(lower | nearer, 0, progress.idle_steps + 1),
+        residual_to_beat=jnp.where(advances, excess, progress.residual_to_beat),
+        idle_steps=jnp.where(advances, 0, progress.idle_steps + 1),
         steps=steps,
         first_fun=jnp.where(first, point.fun, progress.first_fun),
         first_size=jnp.where(steps <= 1, size, progress.first_size),
@@ -119,8 +127,8 @@ def prefer_if_lower(progress: Progress, point: Point, stationarity: Stationarity
     return progress._replace(best=select(lower, _as_best(point, stationarity), progress.best))
 
 
-def outdate_best(progress: Progress) -> Progress:
-    """Let the next point win a tie with the best, as it is known to be lower."""
+def let_next_point_win_ties(progress: Progress) -> Progress:
+    """For when the next point is known to be lower, though rounding may hide that."""
     worst = start_progress(progress.best.x).best.residual_over_tolerance
     best = progress.best._replace(residual_over_tolerance=worst, within_rounding=jnp.array(False))
     return progress._replace(best=best)
@@ -131,10 +139,13 @@ def judge(
 ) -> Array:
     """The status at this point, the limit on steps aside. The first that applies counts."""
     finite, idle, rounded = point.is_finite, progress.idle_steps, progress.best.within_rounding
-    # A method that has needed many steps converges slowly, and gets longer to show progress.
-    short_wait, long_wait = patience + progress.steps // 2, patience + (progress.steps + 2) // 4
-    settled = rounded & (idle >= short_wait // _PARTS_TO_SETTLE) & default_rule
-    stalled = idle >= jnp.where(rounded, short_wait // _PARTS_TO_STALL, long_wait)
+    # A method that has needed many steps converges slowly, so it waits longer for progress: half
+    # as many steps again, or a quarter if its best point is not even within rounding.
+    wait = patience + progress.steps // 2
+    stalled = idle >= jnp.where(rounded, wait // _STALL_DIVISOR, wait - progress.steps // 4)
+    # The last test is made at the current point, which must therefore be as good as the best.
+    tied = finite & (point.fun <= progress.best.fun + _TIE_NOISES * stationarity.objective_noise)
+    settled = default_rule & rounded & tied & (idle >= wait // _SETTLE_DIVISOR)
     ends = {
         Status.NONFINITE: ~finite & ((progress.steps < 0) | stalled),
         Status.CONVERGED: (finite & stationarity.converged) | settled,

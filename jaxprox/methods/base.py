@@ -108,7 +108,7 @@ class Stepper(Protocol[Memory]):
     # A method may save work in evaluating f.
 
     @property
-    def estimates(self) -> bool:
+    def may_estimate(self) -> bool:
         """Whether `evaluate` may give an estimate."""
         return False
 

@@ -8,14 +8,15 @@ from jaxprox.curvature import DatafitHessian
 from jaxprox.curvature.base import Curvature
 from jaxprox.curvature.gram import FixedGram, has_fixed_hessian
 from jaxprox.inner import PrimalSSN
+from jaxprox.inner.alternating import Alternating
 from jaxprox.inner.base import InnerSolver
 from jaxprox.inner.dual_cg import DualCG
 from jaxprox.methods.matrix_newton import MatrixNewton
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, start_metric
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Operator
-from jaxprox.penalties import Zero
-from jaxprox.working_set.columns import column_sizes
+from jaxprox.penalties import Constraint, Zero
+from jaxprox.working_set.columns import root_mean_squares
 from jaxprox.working_set.dense import DenseColumns
 from jaxprox.working_set.restriction import separates
 from jaxprox.working_set.solver import EXACT
@@ -30,6 +31,8 @@ _FACTORISED_SIZE = 1024
 # Up to this many columns, a working set would save less than it costs to keep.
 _FEW_COLUMNS = 256
 
+# After a few faces, a fresh model is worth more than further steps on the old one. CG's cap is high
+# because each restart loses its Krylov space.
 _PRIMAL_CG = PrimalSSN(max_steps=8, max_cg_steps=1000)
 
 
@@ -41,13 +44,21 @@ def choose_inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolve
         # Coordinates that share a step leave CG without its diagonal scaling.
         suits_cg = problem.is_datafit and problem.penalty.separable
         most = _SMALL_SIZE if suits_cg else DENSE_HESSIAN_SIZE
-    return EXACT if x.size <= most else _matrix_free(problem, curvature, x)
+    if x.size > most:
+        return _matrix_free(problem, curvature, x)
+    couples = isinstance(problem.penalty, Constraint) and not problem.penalty.separable
+    return Alternating(EXACT, DualCG()) if couples and _suits_dual(problem, curvature) else EXACT
+
+
+def _suits_dual(problem: Problem, curvature: Curvature) -> bool:
+    """Whether the subproblem has a dual, with no more unknowns than itself."""
+    return curvature.is_weighted(problem) and problem.A.shape[0] <= problem.A.shape[1]
 
 
 def _matrix_free(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
-    wide = curvature.is_weighted(problem) and problem.A.shape[0] <= problem.A.shape[1]
     # After splitting the face is known, and on a fixed face primal CG is the quicker.
-    return DualCG() if wide and not suits_splitting(problem, x) else _PRIMAL_CG
+    dual = _suits_dual(problem, curvature) and not suits_splitting(problem, x)
+    return DualCG() if dual else _PRIMAL_CG
 
 
 def suits_splitting(problem: Problem, x: Array) -> bool:
@@ -84,10 +95,10 @@ def make_matrix_newton(problem: Problem, curvature: Curvature, x: Array) -> Matr
         return MatrixNewton(problem, curvature, SparseColumns.of(form), matrix_free)
     squares = start_metric(problem, x)[0].column_squares
     assert squares is not None
-    sizes = column_sizes(squares)
+    column_rms = root_mean_squares(squares)
     if suits_working_set(problem):
         grouped = not problem.penalty.separable
-        columns = DenseColumns(A, sizes, outputs=x.size // len(x), grouped=grouped)
+        columns = DenseColumns(A, column_rms, outputs=x.size // len(x), grouped=grouped)
         return MatrixNewton(problem, curvature, columns, matrix_free)
 
     # A batch that shares A can share its Gram matrix too, unless each has its own weights.
@@ -99,7 +110,7 @@ def make_matrix_newton(problem: Problem, curvature: Curvature, x: Array) -> Matr
         problem,
         curvature,
         columns=AllColumns(
-            A, sizes, narrow=not fixed and x.dtype != jnp.float32, factorise=factorise
+            A, column_rms, narrow=not fixed and x.dtype != jnp.float32, factorise=factorise
         ),
         matrix_free=None if factorise else _matrix_free(problem, curvature, x),
     )

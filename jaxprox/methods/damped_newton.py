@@ -25,10 +25,12 @@ _FAR_RESIDUAL = 1e-3
 _MAJORANT_DECAY = 0.3
 # The regularisation after a full and easy step, over that before. Faster falls get steps refused.
 _RELIEF = 0.2
+# The most effort of an easy step: one that would still be cheap with less than half the damping.
+_EASY_EFFORT = 0.4
 # A fast-falling residual cuts it by up to this much more, which keeps the rate superlinear.
 _EXTRA_RELIEF = 0.1
-# Its least growth after a shortened step, and after a refused one.
-_GROWTH_IF_SHORTENED, _GROWTH_IF_REFUSED = 2, 10
+# Its least growth after any other step, which undoes a good part of one such fall.
+_GROWTH = 2
 # A search that cuts the step below this has met a wall, and says no more about curvature.
 _LEAST_TELLING_SIZE = 1e-6
 # The most error left in a subproblem, over the residual: far from the end, and in the last step.
@@ -45,7 +47,7 @@ class Damping(NamedTuple):
     majorant_weight: Array
     """From 0, the true curvature, to 1, a safe overestimate. Negative before the first step."""
     easy_residual: Array
-    """The scaled residual at the last step's start, if that step was full and easy; else zero."""
+    """The scaled residual at a step's start. `adapt` zeroes it unless that step was easy."""
 
 
 class NewtonMemory(NamedTuple):
@@ -153,7 +155,7 @@ def adapt(
 ) -> Damping:
     """Less damping after a full step, the more so the easier it was; more after any other."""
     full = (size == 1) & ~solution.indefinite
-    easy = full & (solution.effort <= 2 * _RELIEF)
+    easy = full & (solution.effort <= _EASY_EFFORT)
     lowered = used.regularization * jnp.clip(solution.effort, _RELIEF, 1)
 
     direction = solution.y - iterate.point.x
@@ -161,8 +163,7 @@ def adapt(
     model_curvature = ratio(_predicted_gain(problem, iterate, solution), length_squared)
     # This much more curvature would have cut the step about as the search did.
     missing = model_curvature * (1 / jnp.maximum(size, _LEAST_TELLING_SIZE) - 1) / 2
-    growth = jnp.where(size > 0, _GROWTH_IF_SHORTENED, _GROWTH_IF_REFUSED)
-    raised = jnp.fmax(growth * used.regularization, missing)
+    raised = jnp.fmax(_GROWTH * used.regularization, missing)
 
     return Damping(
         regularization=jnp.where(full, lowered, raised),

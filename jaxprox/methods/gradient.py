@@ -66,7 +66,7 @@ class GradientStepper(Stepper[GradientMemory]):
         return GradientMemory(unknown, x, image, momentum=zero + 1, step_size=zero)
 
     @property
-    def estimates(self) -> bool:
+    def may_estimate(self) -> bool:
         return True
 
     def evaluate(

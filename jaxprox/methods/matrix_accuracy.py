@@ -19,7 +19,7 @@ QUADRATIC_ERROR = 0.01
 
 # float32 products cannot cut a subproblem's error by more than this.
 _TIGHTEST_FORCING = 1e-6
-# A step that cannot be the last stops at this multiple of the tolerance, so that it is not.
+# Steps before the last stop at this multiple of the tolerance, so as not to start the final test.
 _CLEAR_OF_TOLERANCE = 30
 
 

@@ -74,7 +74,7 @@ class MatrixNewton(Stepper[MatrixMemory]):
         return 0.0 if isinstance(self.curvature, FixedGram) else QUADRATIC_ERROR
 
     @property
-    def estimates(self) -> bool:
+    def may_estimate(self) -> bool:
         return self.columns.stored(self.columns.empty()) is not None
 
     def init_cache(self, x: Array) -> Cache:
@@ -105,7 +105,10 @@ class MatrixNewton(Stepper[MatrixMemory]):
         return self.problem.g.convex and not isinstance(self.curvature, FixedGram)
 
     def resume(self, memory: MatrixMemory, x: Array) -> MatrixMemory:
-        return memory._replace(aimed_at_the_end=jnp.array(False))
+        # One hard problem should not bar the cheap iterations from the rest of a path.
+        no, newton = jnp.array(False), memory.newton
+        newton = newton._replace(inner=newton.inner._replace(stuck=no))
+        return memory._replace(newton=newton, aimed_at_the_end=no)
 
 
 def _is_spread(iterate: Iterate, memory: NewtonMemory) -> Array:

@@ -1,4 +1,7 @@
-"""The steps of Algorithms 1, 2 and 3 of arXiv 2412.16535, as printed."""
+"""The steps of Algorithms 1, 2 and 3 of arXiv 2412.16535.
+
+docs/methods.md lists the few departures from the printed text.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -23,7 +23,7 @@ from jaxprox.tracing.control import count
 
 # A gain counts if it is this share of the objective, or in float32 this many of its roundings.
 _LEAST_GAIN, _LEAST_GAIN_ROUNDINGS = 1e-10, 64
-# CG runs to this multiple of S, and so sees columns that differ in their thirteenth digit;
+# CG runs to this multiple of S, and so sees columns that differ in their twelfth digit;
 _DEPTH = 1e-13
 # but not below this many roundings, where repeated columns would look like distinct ones.
 _DEPTH_ROUNDINGS = 2
@@ -62,7 +62,7 @@ def find_hidden_descent(
     """Look from `point` for an objective clearly below `lowest`. `diagonal` is the metric."""
     penalty, eps, scale = problem.penalty, epsilon(point.x), root_objective(point)
     noise = stationarity.objective_noise
-    clear_gain = max(_LEAST_GAIN, _LEAST_GAIN_ROUNDINGS * eps) * scale**2 + noise
+    clear_gain = least_gain(point) + noise
 
     step = prox_step(penalty, diagonal)
     v = point.x - step * point.gradient
@@ -106,9 +106,14 @@ def find_hidden_descent(
     return Descent(search.outcome, search.size > 0, Work.none().plus(work))
 
 
+def least_gain(point: Point) -> Array:
+    """The least fall in the objective that is worth another step."""
+    return max(_LEAST_GAIN, _LEAST_GAIN_ROUNDINGS * epsilon(point.x)) * root_objective(point) ** 2
+
+
 def _may_be_collinear(problem: Problem) -> bool:
-    """An operator with orthonormal rows has no small singular values for descent to hide in."""
-    return not (problem.is_datafit and problem.A.orthonormal_rows)
+    """Orthonormal rows, unweighted, have no small singular values for descent to hide in."""
+    return not (problem.is_datafit and problem.A.orthonormal_rows and problem.loss.weights is None)
 
 
 def search_depth(point: Point, stationarity: Stationarity) -> Array:

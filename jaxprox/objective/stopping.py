@@ -39,8 +39,9 @@ class Stationarity(NamedTuple):
     residual_over_tolerance: Array
     """For whichever residual the rule tests; about 1 where it is just met."""
     converged: Array
+    """Whether the residual meets `tol`, or the strict bound. The status has the last word."""
     within_rounding: Array
-    """Whether rounding could explain the scaled residual."""
+    """Whether the scaled residual meets the loose bound, so that rounding could explain it."""
     objective_noise: Array
     """The rounding error of f + g."""
     scaled_residual: Array

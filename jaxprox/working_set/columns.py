@@ -48,7 +48,7 @@ class Stored(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The sizes of `A x` and of the loss's gradient, to within many orders of magnitude."""
+    """Rough sizes of `A x` and of the loss's gradient, only to keep float32 in range."""
 
     image: Array
     slope: Array
@@ -108,13 +108,13 @@ class Spread(Operator):
 
 
 class Narrowed(Operator):
-    """`unit_columns @ diag(sizes)`, with products taken in float32.
+    """`unit_columns @ diag(column_rms)`, with products taken in float32.
 
     Columns and operands are scaled to about 1 first, so any units of the data stay in range.
     """
 
     unit_columns: Operator
-    sizes: Array
+    column_rms: Array
     units: Units
 
     @property
@@ -122,15 +122,15 @@ class Narrowed(Operator):
         return self.unit_columns.shape
 
     def matvec(self, x: Array) -> Array:
-        narrow = (per_row(self.sizes / self.units.image, x) * x).astype(jnp.float32)
+        narrow = (per_row(self.column_rms / self.units.image, x) * x).astype(jnp.float32)
         return self.units.image * self.unit_columns.matvec(narrow).astype(x.dtype)
 
     def rmatvec(self, y: Array) -> Array:
         product = self.unit_columns.rmatvec((y * (1 / self.units.slope)).astype(jnp.float32))
-        return per_row(self.sizes * self.units.slope, y) * product.astype(y.dtype)
+        return per_row(self.column_rms * self.units.slope, y) * product.astype(y.dtype)
 
 
-def column_sizes(column_squares: Array) -> Array:
+def root_mean_squares(column_squares: Array) -> Array:
     """Each column's root mean square, and 1 for a column of zeros."""
     return jnp.where(column_squares > 0, jnp.sqrt(column_squares), 1)
 

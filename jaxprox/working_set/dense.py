@@ -37,7 +37,7 @@ _COPY_BLOCK = 16
 _PRODUCT_BLOCK_ENTRIES = 2**14
 # Above this share in use, one product with the whole buffer is quicker than those blocks.
 _WELL_FILLED = 0.45
-# The first working set has this many columns, and a smaller one would be hardly any quicker.
+# The smallest size that is compiled: a shorter product would be hardly any quicker.
 _LEAST_SIZE = 96
 # Each size of working set adds over half a second of compiling.
 _MOST_SIZES = 5
@@ -49,7 +49,7 @@ _EXACT_SIZE, _LEAST_EXACT_SIZE = 512, 256
 
 class DenseStore(NamedTuple):
     buffer: Array
-    """Row k is column `owners[k]` of A. Rows from `used` on hold nothing, and A's width."""
+    """Row k is A's column `owners[k]`. From `used` on, rows are idle and `owners` is A's width."""
     owners: Array
     used: Array
     members: Array
@@ -61,8 +61,7 @@ class DenseStore(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class DenseColumns(Columns[DenseStore]):
     A: Operator
-    sizes: Array
-    """Each column's size."""
+    column_rms: Array
     outputs: int
     grouped: bool
     """Whether the penalty keeps or drops groups of coordinates."""
@@ -71,7 +70,7 @@ class DenseColumns(Columns[DenseStore]):
     def capacity(self) -> int:
         rows, columns = self.A.shape
         # A full buffer is held beside a float32 copy of itself.
-        buffer_share = self.sizes.dtype.itemsize / (self.sizes.dtype.itemsize + 4)
+        buffer_share = self.column_rms.dtype.itemsize / (self.column_rms.dtype.itemsize + 4)
         affordable = int(_MEMORY_SHARE * buffer_share * columns)
         return min(affordable, max(_COLUMNS_PER_ROW * rows, _LEAST_CAPACITY))
 
@@ -95,7 +94,7 @@ class DenseColumns(Columns[DenseStore]):
         # A last block may run past the capacity.
         length = self.capacity + max(self._block, _COPY_BLOCK)
         return DenseStore(
-            buffer=jnp.zeros((length, rows), self.sizes.dtype),
+            buffer=jnp.zeros((length, rows), self.column_rms.dtype),
             owners=jnp.full(length, columns, jnp.int32),
             used=count(),
             members=jnp.full(self.capacity, length, jnp.int32),
@@ -137,9 +136,9 @@ class DenseColumns(Columns[DenseStore]):
         def narrowed(size: int) -> Part:
             rows, part = self._members(store, size)
             assert part.indices is not None
-            sizes = self.sizes.at[part.indices].get(mode="fill", fill_value=1)
-            unit_rows = (rows * (1 / sizes)[:, None]).astype(jnp.float32)
-            return part._replace(A=Narrowed(Dense(unit_rows).T, sizes, units))
+            rms = self.column_rms.at[part.indices].get(mode="fill", fill_value=1)
+            unit_rows = (rows * (1 / rms)[:, None]).astype(jnp.float32)
+            return part._replace(A=Narrowed(Dense(unit_rows).T, rms, units))
 
         return [
             Option(store.size <= size, functools.partial(narrowed, size)) for size in self._ladder
@@ -161,7 +160,7 @@ class DenseColumns(Columns[DenseStore]):
 
     def stored(self, store: DenseStore) -> Stored:
         A = Spread(_Buffered(store.buffer, store.used, self._block), store.owners, self.A.shape[1])
-        share = store.used.astype(self.sizes.dtype) / self.A.shape[1]
+        share = store.used.astype(self.column_rms.dtype) / self.A.shape[1]
         return Stored(A, store.owners, share, has_members=store.size <= self.capacity)
 
     def _members(self, store: DenseStore, size: int) -> tuple[Array, Part]:

@@ -53,7 +53,7 @@ def evened(penalty: Penalty, metric: Array) -> Array:
     match penalty:
         case FreeIntercept():
             return metric.at[:-1].set(evened(penalty.g, metric[:-1]))
-        case _Sparing():
+        case _ExceptFreeRows():
             return penalty.choose(metric, evened(penalty.g, penalty.choose(0, metric)))
         case GroupL2() | L21():
             groups = (
@@ -119,10 +119,10 @@ def _(penalty: FreeIntercept, rows: Rows) -> Penalty:
     # To the inner penalty, whose x is a row shorter, the intercept is padding.
     last = rows.shape[0] - 1
     inner = restrict(penalty.g, rows._replace(shape=(last, *rows.shape[1:])))
-    return _Sparing(inner, rows.indices == last)
+    return _ExceptFreeRows(inner, rows.indices == last)
 
 
-class _Sparing(Penalty):
+class _ExceptFreeRows(Penalty):
     """g on all but the `free` rows."""
 
     g: Penalty

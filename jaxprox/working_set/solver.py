@@ -27,6 +27,7 @@ _SLOW_ITERATIONS = 200
 # The iteration is stuck if they leave its error more than this many times what was asked.
 _STUCK_ERROR = 30
 
+# After a dozen faces, not counting single kinks, a fresh model is worth more than further steps.
 EXACT = PrimalSSN(dense=True, max_steps=12)
 
 
@@ -101,7 +102,7 @@ class Escalating(InnerSolver):
             subproblem,
             metric=evened(subproblem.penalty, subproblem.pooled_metric()),
             lipschitz=state.lipschitz,
-            conjugate=is_built_in(subproblem.penalty),
+            allow_cg=is_built_in(subproblem.penalty),
             max_steps=_SLOW_ITERATIONS,
             active=active,
         )

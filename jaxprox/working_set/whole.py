@@ -12,8 +12,7 @@ from jaxprox.working_set.columns import Columns, Narrowed, Option, Part, Units
 @dataclasses.dataclass(frozen=True)
 class AllColumns(Columns[None]):
     A: Operator
-    sizes: Array
-    """Each column's size."""
+    column_rms: Array
     narrow: bool
     """Whether products in float32 would be cheaper than the model's own."""
     factorise: bool
@@ -24,8 +23,8 @@ class AllColumns(Columns[None]):
 
     def fast_options(self, store: None, units: Units) -> list[Option]:
         def narrowed() -> Part:
-            unit_columns = (self.A.columns() * (1 / self.sizes)[None]).astype(jnp.float32)
-            return Part(Narrowed(Dense(unit_columns), self.sizes, units))
+            unit_columns = (self.A.columns() * (1 / self.column_rms)[None]).astype(jnp.float32)
+            return Part(Narrowed(Dense(unit_columns), self.column_rms, units))
 
         return [Option(jnp.array(True), narrowed if self.narrow else Part)]
 

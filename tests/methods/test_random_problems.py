@@ -18,3 +18,10 @@ def test_groups_of_very_uneven_sparse_columns_take_few_products():
     problem = draw(Kind("poisson", "group", (400, 100), "float32", True), 564)
     result = jp.minimize(*problem.parts(), max_steps=100)
     assert result.stats.products < 30_000 and problem.shortfall(result.x) < 1e-4
+
+
+def test_a_barely_active_ball_on_a_wide_matrix_in_float32():
+    kind = Kind("squared", "ball", (50, 300), "float32", False)
+    for seed in (7210, 7231, 7251):
+        outcome = check(kind, seed)
+        assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
