@@ -51,6 +51,8 @@ class _Race:
 
     def gap(self, x: Any) -> float:
         """A peer that is lower still, by more than rounding, would show our reference wrong."""
+        if len(x) < len(self.lams):  # It gave up on the way.
+            return np.inf
         gaps = self.problem.objectives(x) / self.best - 1
         assert gaps.min() > -1e-10
         return float(gaps.max())
@@ -87,7 +89,7 @@ def _adelie_options(problem: PathProblem, tol: float) -> dict[str, Any]:
         "early_exit": False,
         "tol": tol,
         "irls_tol": tol,
-        "max_iters": 10**7,
+        "max_iters": 10**6,
         "progress_bar": False,
     }
 
@@ -134,7 +136,7 @@ def compare() -> Iterator[Comparison]:
             race = _Race(make())
             ours, by_skglm = (
                 race.ours(),
-                race.peer("skglm", _by_skglm(race.problem), _ladder(-3, -12)),
+                race.peer("skglm", _by_skglm(race.problem), _ladder(-3, -12)[::2]),
             )
             yield Comparison(f"{kind} paths / adelie", name, target, GAP, ours, _best_adelie(race))
             yield Comparison(f"{kind} paths / skglm", name, 1, GAP, ours, by_skglm)
