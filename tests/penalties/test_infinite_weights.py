@@ -62,8 +62,6 @@ def test_an_infinite_weight_is_the_limit_of_large_ones(name):
     g = CASES[name](np.inf)
     found, extra = jax.device_get(_probe(g, 0.8))
     limit, _ = jax.device_get(_probe(CASES[name](1e9), 0.8))
-    if name == "ridge":  # Only the limit is zero.
-        limit[0]["penalized"] = limit[0]["penalized"] | (np.arange(6) == 0)
     chex.assert_trees_all_close(found, limit, atol=1e-6)
     chex.assert_tree_all_finite((found, extra["in_lam"]))
     assert extra["outside"] == np.inf
