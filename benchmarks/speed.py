@@ -27,6 +27,7 @@ def workloads(size: int) -> dict[str, Callable[[], Iterator[Comparison]]]:
         "batch": logistic.compare_batches,
         "responses": responses.compare,
         "paths": paths.compare,
+        "real-paths": paths.compare_on_real_data,
         "cross-validation": paths.compare_cross_validation,
         "black-box": black_box.compare,
         "student-t": lambda: student_t.compare(size),

@@ -55,7 +55,8 @@ def loosest_certified(
             if index == 0:
                 solve(1e-3)  # Numba compiles here.
             trial = best_time(lambda: solve(own_tol), budget=0)  # noqa: B023
-            if residual(trial.output) <= tol or trial.seconds > _PATIENCE_SECONDS:
+            gave_up = trial.seconds > _PATIENCE_SECONDS or np.isinf(residual(trial.output))
+            if gave_up or residual(trial.output) <= tol:
                 break
         if trial.seconds < _REPEAT_BELOW_SECONDS and residual(trial.output) <= tol:
             trial = best_time(lambda: solve(own_tol))

@@ -129,18 +129,23 @@ def _best_adelie(race: _Race) -> Entry:
     return min(entries, key=lambda each: (each.residual > GAP, each.seconds))
 
 
+def _compare(kind: str, problems: dict[str, Callable], target: float) -> Iterator[Comparison]:
+    for name, make in problems.items():
+        race = _Race(make())
+        ours = race.ours()
+        yield Comparison(f"{kind} paths / adelie", name, target, GAP, ours, _best_adelie(race))
+        by_skglm = race.peer("skglm", _by_skglm(race.problem), _ladder(-3, -12)[::2])
+        yield Comparison(f"{kind} paths / skglm", name, 1, GAP, ours, by_skglm)
+        yield Comparison("default tol / 1e-6", name, 1 / 3, GAP, race.default, ours)
+
+
 def compare() -> Iterator[Comparison]:
-    sets = {"dense": (path_problems.DENSE, 1.25), "sparse": (path_problems.SPARSE, 0.33)}
-    for kind, (problems, target) in (sets | {"real": (path_problems.REAL, 1.0)}).items():
-        for name, make in problems.items():
-            race = _Race(make())
-            ours, by_skglm = (
-                race.ours(),
-                race.peer("skglm", _by_skglm(race.problem), _ladder(-3, -12)[::2]),
-            )
-            yield Comparison(f"{kind} paths / adelie", name, target, GAP, ours, _best_adelie(race))
-            yield Comparison(f"{kind} paths / skglm", name, 1, GAP, ours, by_skglm)
-            yield Comparison("default tol / 1e-6", name, 1 / 3, GAP, race.default, ours)
+    yield from _compare("dense", path_problems.DENSE, 1.25)
+    yield from _compare("sparse", path_problems.SPARSE, 0.33)
+
+
+def compare_on_real_data() -> Iterator[Comparison]:
+    return _compare("real", path_problems.REAL, 1.0)
 
 
 def compare_cross_validation() -> Iterator[Comparison]:
