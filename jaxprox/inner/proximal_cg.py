@@ -151,7 +151,7 @@ def _iterate(
             descent * p,
             descent * now.s,
             jnp.where(off_face, p * metric * p, 0),
-            error**2 / subproblem.metric,
+            error * (error / subproblem.metric),  # Its square alone can underflow in float32.
             y * metric * y,
         )
     )

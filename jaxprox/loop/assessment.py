@@ -48,8 +48,14 @@ def assess(
     by_newton = setup.default_rule and not setup.method.estimates_points
     least = least_gain(found.point) if by_newton else 0.0
     progress = note_point(state.progress, found.point, found.stationarity, least)
-    patience = setup.stepper.patience
-    status = judge(progress, found.point, found.stationarity, patience, setup.default_rule)
+    status = judge(
+        setup.problem,
+        progress,
+        found.point,
+        found.stationarity,
+        patience=setup.stepper.patience,
+        default_rule=setup.default_rule,
+    )
     state = state._replace(
         cache=measured.cache,
         metric=found.metric and found.metric.without_hessian(),

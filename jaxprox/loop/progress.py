@@ -135,7 +135,13 @@ def let_next_point_win_ties(progress: Progress) -> Progress:
 
 
 def judge(
-    progress: Progress, point: Point, stationarity: Stationarity, patience: int, default_rule: bool
+    problem: Problem,
+    progress: Progress,
+    point: Point,
+    stationarity: Stationarity,
+    *,
+    patience: int,
+    default_rule: bool,
 ) -> Array:
     """The status at this point, the limit on steps aside. The first that applies counts."""
     finite, idle, rounded = point.is_finite, progress.idle_steps, progress.best.within_rounding
@@ -149,7 +155,7 @@ def judge(
     ends = {
         Status.NONFINITE: ~finite & ((progress.steps < 0) | stalled),
         Status.CONVERGED: (finite & stationarity.converged) | settled,
-        Status.UNBOUNDED: _runs_off(progress, point, stationarity),
+        Status.UNBOUNDED: _runs_off(problem, progress, point, stationarity),
         Status.STALLED: stalled,
     }
     status = count(Status.RUNNING)
@@ -162,14 +168,21 @@ def _largest_entry(point: Point) -> Array:
     return jnp.max(jnp.abs(point.x))
 
 
-def _runs_off(progress: Progress, point: Point, stationarity: Stationarity) -> Array:
+def _runs_off(
+    problem: Problem, progress: Progress, point: Point, stationarity: Stationarity
+) -> Array:
     """Whether x has left every scale of the problem behind, or grows as the objective dies away."""
     size, eps = _largest_entry(point), epsilon(point.x)
     horizon = jnp.maximum(progress.first_size, 1) / eps**2
     far = size > jnp.minimum(horizon, float(jnp.finfo(size.dtype).max) ** _OVERFLOW_POWER)
     # An exact fit ends near eps**2 of its first objective; separable classes go on falling.
     vanishing = (point.fun > 0) & (point.fun < eps**3 * progress.first_fun)
-    runs = far | (vanishing & ~stationarity.within_rounding)
+    vanishing &= ~stationarity.within_rounding
+    # Within a ball or a box they do have a minimiser, however small its objective.
+    vanishing = when(
+        vanishing, lambda _: jnp.isfinite(problem.penalty(point.x / eps**2)), vanishing
+    )
+    runs = far | vanishing
     return (point.fun == -jnp.inf) | (runs & (size > _GROWN * progress.first_size))
 
 

@@ -128,6 +128,13 @@ def test_separable_classes(dtype):
     assert jp.minimize(f, L1(1e-6), x0).success
 
 
+def test_separable_classes_in_a_box_have_a_minimiser():
+    f = jp.Datafit(Logistic([1.0]), [[1.0, -1.0]])
+    result = jp.minimize(f, Box(-35.0, 35.0), np.zeros(2, np.float32))
+    assert result.success
+    np.testing.assert_array_equal(result.x, [35, -35])
+
+
 def quadratic(x, Q, c):
     return x @ Q @ x / 2 + c @ x
 

@@ -20,6 +20,11 @@ def test_groups_of_very_uneven_sparse_columns_take_few_products():
     assert result.stats.products < 30_000 and problem.shortfall(result.x) < 1e-4
 
 
+def test_tiny_units_on_a_sparse_working_set_in_float32():
+    outcome = check(Kind("huber", "box", (50, 300), "float32", True), 78539)
+    assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
+
+
 def test_a_barely_active_ball_on_a_wide_matrix_in_float32():
     kind = Kind("squared", "ball", (50, 300), "float32", False)
     for seed in (7210, 7231, 7251):
