@@ -50,7 +50,8 @@ def steps(f):
 
 
 def updates(f):
-    optimiser = jp.optax.prox_newton(lasso(), method=QUICK)
+    # FISTA would restart wherever `params + updates` rounds, and so differ between programs.
+    optimiser = jp.optax.prox_newton(lasso())
 
     def advance(carry):
         update, state = optimiser.update(None, carry[1], carry[0], value_fn=f)

@@ -36,7 +36,7 @@ def test_every_door(way):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("way", ["batch", "both"])
 def test_every_method_and_penalty_with_derivatives(way):
     names = [*OF_ANY_F, *OF_DATA] if way == "batch" else OF_ANY_F
