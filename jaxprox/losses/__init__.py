@@ -3,7 +3,7 @@
 from jaxprox.losses.base import Elementwise, Loss
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.custom import Custom
-from jaxprox.losses.glm import Gamma, Logistic, Poisson
+from jaxprox.losses.glm import Gamma, Logistic, NegativeBinomial, Poisson, Tweedie
 from jaxprox.losses.multinomial import Multinomial
 from jaxprox.losses.regression import Huber, MultiSquared, Squared, StudentT, Tukey
 
@@ -17,8 +17,10 @@ __all__ = [
     "Loss",
     "MultiSquared",
     "Multinomial",
+    "NegativeBinomial",
     "Poisson",
     "Squared",
     "StudentT",
     "Tukey",
+    "Tweedie",
 ]

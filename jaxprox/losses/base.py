@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.losses.offsets import defines_offset, offset_not_inherited, shift_methods
 from jaxprox.tracing.arrays import (
     Numbers,
     Shape,
     as_floats,
     cast_floats,
+    check_broadcasts,
     is_floating,
     per_row,
     promoted,
@@ -26,12 +28,28 @@ class Loss(Pytree):
 
     A sample of weight zero is absent, even if its data are NaN or its term overflows.
     The built-in losses compute in the dtype of `u`.
+
+    With `offset` it is the loss of `u + offset`: for counts, give the logarithm of each exposure.
+    The offset is a number, a vector with an entry for each sample, or a matrix like `u`.
     """
 
     weights: Numbers = floats(default=None, kw_only=True)
+    offset: Numbers = floats(default=None, kw_only=True)
 
     majorant_is_bound: ClassVar[bool] = False
     """Whether the quadratic with curvature `majorant(u)`, tangent at u, lies above the loss."""
+
+    _adds_offset: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        if defines_offset(cls):
+            cls._adds_offset = False
+        if cls._adds_offset:
+            shift_methods(cls)
+            super().__init_subclass__()
+        else:
+            with offset_not_inherited(cls):
+                super().__init_subclass__()
 
     @property
     def shape(self) -> Shape:
@@ -67,9 +85,25 @@ class Loss(Pytree):
                 f"{owner}: weights has shape {self.weights.shape}, but the target has shape "
                 f"{self.shape}: give one weight for each sample"
             )
+        offset = self._added_offset()
+        if offset is not None and offset.shape not in ((), self.shape[:1], self.shape):
+            raise ValueError(
+                f"{owner}: offset has shape {offset.shape}, but the target has shape "
+                f"{self.shape}: give one offset for each sample"
+            )
 
     def _violations(self) -> dict[str, Any]:
-        return {} if self.weights is None else {"weights must not be negative": self.weights < 0}
+        rules = {} if self.weights is None else {"weights must not be negative": self.weights < 0}
+        if (offset := self._added_offset()) is not None:
+            infinite = abs(offset) == jnp.inf
+            if self.weights is not None and offset.ndim:
+                infinite = infinite & per_row(self.weights > 0, offset)
+            rules["offset must be finite; give a sample of zero exposure a weight of 0"] = infinite
+        return rules
+
+    def _added_offset(self) -> Array | None:
+        """What the library adds to u. A subclass with its own `offset` applies that itself."""
+        return self.offset if self._adds_offset else None
 
     def _aligned(self, u: Numbers) -> tuple[Self, Array]:
         """This loss in the dtype of `u`, and `u` as an array that is known to fit it."""
@@ -80,18 +114,21 @@ class Loss(Pytree):
 
 
 class Elementwise(Loss):
-    """A sum of terms, one for each entry of `u`. A subclass defines `terms`."""
+    """A sum of terms, one for each entry of `u`. A subclass defines `terms`.
+
+    y is a vector, or a matrix with a column for each of several outputs; x then has such columns.
+    """
 
     y: Numbers = floats()
 
-    _several_outputs: ClassVar[bool] = False
+    _takes_one_column: ClassVar[bool] = False
 
     @property
     def shape(self) -> Shape:
         return self.y.shape
 
     def terms(self, u: Array) -> Array:
-        """The unweighted loss of each entry."""
+        """The unweighted loss of each entry. Any offset is already in `u`."""
         raise NotImplementedError
 
     def __call__(self, u: Array) -> Array:
@@ -106,9 +143,17 @@ class Elementwise(Loss):
         return jax.jvp(self.gradient, (u,), (jnp.ones_like(u),))[1]
 
     def _prepare(self) -> None:
-        if not self._several_outputs:
-            check_vector(self.y, f"{type(self).__name__}'s y")
+        is_matrix = self.y.ndim == 2 and (self.y.shape[1] != 1 or self._takes_one_column)
+        if not is_matrix:
+            check_vector(self.y, f"{type(self).__name__}'s y, unless it has several columns,")
         super()._prepare()
+
+    def _fit_to_y(self, name: str) -> None:
+        """Check that a parameter broadcasts to y, and give it the axes for that."""
+        value = getattr(self, name)
+        check_broadcasts(value, f"{type(self).__name__}'s {name}", self.shape, "y")
+        if 0 < value.ndim < self.y.ndim:
+            self._set(**{name: value[None]})
 
     def _weighted(self, function: Callable[[Self, Array], Array], u: Array) -> Array:
         """`weights * function(self, u)`, with `0 * inf` zero in every derivative too."""
@@ -131,7 +176,7 @@ def promoting(terms: Callable[[E, Array], Array]) -> Callable[[E, Array], Array]
 
     @functools.wraps(terms)
     def in_one_dtype(self: E, u: Array) -> Array:
-        unweighted = self._replace(weights=None)
+        unweighted = self._replace(weights=None, **({"offset": None} if self._adds_offset else {}))
         u, *_ = promoted(u, *filter(is_floating, jax.tree.leaves(unweighted)))
         return terms(cast_floats(self, u.dtype), u)
 

@@ -6,40 +6,39 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox.losses.base import Loss, check_vector, is_moderate
-from jaxprox.tracing.arrays import Numbers, Shape, namespace, real_view, to_device
-from jaxprox.tracing.control import fori_loop
-from jaxprox.tracing.pytree import floats
+from jaxprox.losses.risk_sets import Ranking, rank, read_strata, running_max, running_sum
+from jaxprox.tracing.arrays import Numbers, Shape, real_view
+from jaxprox.tracing.pytree import floats, static
 
-
-class _Ranking(NamedTuple):
-    """The samples from latest to earliest, in which order a risk set is a prefix."""
-
-    order: Array
-    inverse: Array
-    first_tied: Array
-    last_tied: Array
+# The name that older pickles use.
+_Ranking = Ranking
 
 
 class _Risks(NamedTuple):
     """The parts of the likelihood in ranked order, each relative to its own risk set's top u."""
 
     gap: Array  # top - u
-    decay: Array  # exp(previous top - top)
+    decay: Array  # exp(previous top - top), and zero where a stratum opens
     risk: Array  # w exp(u - top)
-    total: Array  # The sum of `risk` over the risk set.
+    event: Array
     events: Array  # w event
+    shares: Array  # The weight of each sample's logarithm: by Breslow's rule, `events`.
+    gone: Array | None  # By Efron's rule, the share of the tied events that have left the set.
 
 
 class Cox(Loss):
-    """The negative partial log-likelihood, with Breslow's rule for ties.
+    """The negative partial log-likelihood.
 
     `sum_i w_i event_i (log(sum_{j: time_j >= time_i} w_j e^u_j) - u_i)`, where `event` is 1 for
     an observed event and 0 for a censored time. Adding a constant to u changes nothing, so the
     model takes no intercept. Each evaluation costs O(m log m).
+
+    `strata` holds a label for each sample; each stratum has its own baseline hazard, so j runs
+    over the stratum of i. The formula is for `ties="breslow"`. With "efron", the k-th of d tied
+    events, counted from zero, sees `1 - k / d` of their risk, and has the mean of their weights.
 
     Only the order of the times matters, and it is taken before they are cast: Unix times that
     float32 cannot tell apart stay distinct.
@@ -47,25 +46,31 @@ class Cox(Loss):
 
     time: Numbers = floats()
     event: Numbers = floats()
-    _ranking: _Ranking = dataclasses.field(init=False, repr=False)
+    strata: Numbers = None
+    ties: str = static(default="breslow")
+    _ranking: Ranking = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         time = real_view(self.time, "Cox's time")
         check_vector(time, "Cox's time")
-        rank = _rank_on_device if isinstance(time, jax.Array) else _rank
-        self._set(_ranking=rank(time))
+        if self.strata is not None:
+            self._set(strata=read_strata(self.strata))
+            _check_one_for_each(self.strata, "strata", time)
+        self._set(_ranking=rank(time, self.strata))
         super().__post_init__()
 
     def _prepare(self) -> None:
-        if self.event.shape != self.time.shape:
-            raise ValueError(
-                f"Cox: event has shape {self.event.shape}, but time has shape {self.time.shape}"
-            )
+        _check_one_for_each(self.event, "event", self.time)
+        if self.ties not in ("breslow", "efron"):
+            raise ValueError(f"Cox: ties must be 'breslow' or 'efron', not {self.ties!r}")
         super()._prepare()
 
     def _violations(self) -> dict[str, Any]:
         rule = "event must be 1 (observed) or 0 (censored)"
-        return {**super()._violations(), rule: (abs(self.event) > 0) & (abs(self.event - 1) > 0)}
+        rules = {rule: (abs(self.event) > 0) & (abs(self.event - 1) > 0)}
+        if self.strata is not None:
+            rules["strata must not be NaN"] = self.strata != self.strata
+        return {**super()._violations(), **rules}
 
     @property
     def shape(self) -> Shape:
@@ -73,90 +78,93 @@ class Cox(Loss):
 
     def __call__(self, u: Array) -> Array:
         risks = self._risks(u)
-        return jnp.sum(risks.events * (jnp.log(risks.total) + risks.gap))
+        return jnp.sum(risks.shares * jnp.log(self._total(risks)) + risks.events * risks.gap)
 
     def gradient(self, u: Array) -> Array:
         risks = self._risks(u)
-        return (self._expected_events(risks) - risks.events)[self._ranking.inverse]
+        expected = self._spread(risks, risks.shares / self._total(risks))
+        return (expected - risks.events)[self._ranking.inverse]
 
     def curvature(self, u: Array) -> Array:
         """Each sample's expected number of events. This diagonal bounds the whole Hessian."""
-        return self._expected_events(self._risks(u))[self._ranking.inverse]
+        risks = self._risks(u)
+        return self._spread(risks, risks.shares / self._total(risks))[self._ranking.inverse]
 
     def hessian(self, u: Array) -> Callable[[Array], Array]:
         risks, ranking = self._risks(u), self._ranking
-        expected = self._expected_events(risks)
+        total = self._total(risks)
+        hazard = risks.shares / total
+        expected = self._spread(risks, hazard)
 
         def product(v: Array) -> Array:
             v = v[ranking.order]
-            mean = _running_sum(risks.risk * v, risks.decay)[ranking.last_tied] / risks.total
-            return (expected * v - self._expected_events(risks, mean))[ranking.inverse]
+            mean = self._gather(risks, risks.risk * v) / total
+            return (expected * v - self._spread(risks, hazard * mean))[ranking.inverse]
 
         return product
 
-    def _expected_events(self, risks: _Risks, marks: Array | float = 1.0) -> Array:
-        """Each sample's share of the events for which it was at risk, each times its mark."""
-        hazard = risks.events / risks.total * marks
-        cumulative = _running_sum(hazard[::-1], jnp.roll(risks.decay, -1)[::-1])[::-1]
-        return risks.risk * cumulative[self._ranking.first_tied]
+    def _total(self, risks: _Risks) -> Array:
+        """The risk in each sample's risk set; one if that is empty."""
+        total = self._gather(risks, risks.risk)
+        return jnp.where(total == 0, 1, total)
+
+    def _gather(self, risks: _Risks, values: Array) -> Array:
+        """The sum of `values` over each sample's risk set."""
+        sums = running_sum(values, risks.decay)[self._ranking.last_tied]
+        if risks.gone is None:
+            return sums
+        return sums - risks.gone * self._sum_of_tied(risks.event * values)
+
+    def _spread(self, risks: _Risks, hazard: Array) -> Array:
+        """Each sample's risk, times the sum of `hazard` over the risk sets that hold it."""
+        later_decay = jnp.roll(risks.decay, -1)
+        sums = running_sum(hazard[::-1], later_decay[::-1])[::-1][self._ranking.first_tied]
+        if risks.gone is not None:
+            sums = sums - risks.event * self._sum_of_tied(risks.gone * hazard)
+        return risks.risk * sums
+
+    def _running_sum_of_tied(self, values: Array) -> Array:
+        first = self._ranking.first_tied
+        return running_sum(
+            values, (first < jnp.arange(len(first), dtype=first.dtype)).astype(values.dtype)
+        )
+
+    def _sum_of_tied(self, values: Array) -> Array:
+        return self._running_sum_of_tied(values)[self._ranking.last_tied]
 
     def _risks(self, u: Array) -> _Risks:
         loss, u = self._aligned(u)
         weights = jnp.ones_like(u) if loss.weights is None else loss.weights
         # Sorting alone would take a NaN for a time like any other.
         u = jnp.where(jnp.isnan(loss.time), jax.lax.stop_gradient(loss.time), u)
-        order, last_tied = self._ranking.order, self._ranking.last_tied
+        order, opens = self._ranking.order, self._ranking.opens_stratum
         u, weights, event = u[order], weights[order], loss.event[order]
         absent = weights == 0
         # One shift for all would underflow every risk set that lacks the largest u.
-        top = _running_top(jax.lax.stop_gradient(u), absent)[last_tied]
+        top = _running_top(jax.lax.stop_gradient(u), absent, opens)[self._ranking.last_tied]
         dropped = absent & ~is_moderate(jnp.exp(u - top) + abs(u) + event)
         gap = jnp.where(dropped, 0, top - u)
         weights, event = jnp.where(dropped, 0, weights), jnp.where(dropped, 0, event)
         decay = jnp.exp(-jnp.diff(top, prepend=top[:1]))
-        risk = weights * jnp.exp(-gap)
-        total = _running_sum(risk, decay)[last_tied]
-        return _Risks(gap, decay, risk, jnp.where(total == 0, 1, total), weights * event)
+        decay = decay if opens is None else jnp.where(opens, 0, decay)
+        events = weights * event
+        shares, gone = self._efron(events) if self.ties == "efron" else (events, None)
+        return _Risks(gap, decay, weights * jnp.exp(-gap), event, events, shares, gone)
+
+    def _efron(self, events: Array) -> tuple[Array, Array]:
+        """The `shares` and `gone` of `_Risks`."""
+        counted = (events > 0).astype(events.dtype)
+        so_far = self._running_sum_of_tied(counted)
+        tied = jnp.maximum(so_far[self._ranking.last_tied], 1)
+        return counted * self._sum_of_tied(events) / tied, counted * (so_far - 1) / tied
 
 
-def _rank(time: Numbers) -> _Ranking:
-    """Rank by comparisons alone, in the dtype given: negation would wrap unsigned times."""
-    xp, size = namespace(time), len(time)
-    order = xp.argsort(time, stable=True)[::-1]
-    latest_first = time[order]
-    earlier, not_later = (
-        xp.searchsorted(latest_first[::-1], latest_first, side=side) for side in ("left", "right")
-    )
-    parts = order, xp.argsort(order), size - not_later, size - 1 - earlier
-    return _Ranking(*(to_device(part, "Cox's ranks", np.int32) for part in parts))
+def _check_one_for_each(array: Array, name: str, time: Numbers) -> None:
+    if array.shape != time.shape:
+        raise ValueError(f"Cox: {name} has shape {array.shape}, but time has shape {time.shape}")
 
 
-@jax.jit
-def _rank_on_device(time: Array) -> _Ranking:
-    return _rank(jax.lax.stop_gradient(time))
-
-
-def _running_top(u: Array, absent: Array) -> Array:
-    """The running maximum of the samples present; before the first of them, their least."""
+def _running_top(u: Array, absent: Array, opens: Array | None) -> Array:
+    """Each stratum's running maximum of the samples present; before its first, the least of all."""
     least = jnp.min(jnp.where(absent, jnp.inf, u))
-    return jax.lax.cummax(jnp.where(absent, jnp.where(jnp.all(absent), 0, least), u))
-
-
-def _running_sum(values: Array, decay: Array) -> Array:
-    """Solve `s[i] = values[i] + decay[i] s[i - 1]` by doubling the reach of each partial sum.
-
-    `associative_scan` unrolls its levels and is slow to compile; `scan` over samples is slow on
-    a GPU.
-    """
-    size = len(values)
-
-    def double(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        def earlier(array: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(
-                jnp.pad(array, (size, 0)), size - (1 << level), size
-            )
-
-        sums, factors = state
-        return sums + factors * earlier(sums), factors * earlier(factors)
-
-    return fori_loop(0, (size - 1).bit_length(), double, (values, decay))[0]
+    return running_max(jnp.where(absent, jnp.where(jnp.all(absent), 0, least), u), opens)

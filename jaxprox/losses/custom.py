@@ -34,26 +34,22 @@ class Custom(Elementwise):
     args: tuple
     _closure: Closure | None
 
-    _several_outputs = True
-
     def __init__(
-        self, function: Callable, y: Numbers, args: tuple = (), *, weights: Numbers = None
+        self,
+        function: Callable,
+        y: Numbers,
+        args: tuple = (),
+        *,
+        weights: Numbers = None,
+        offset: Numbers = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"Custom(function, y) needs a function, not {type(function).__name__}")
         if not isinstance(args, tuple):
             raise TypeError(f"Custom's args must be a tuple, not {type(args).__name__}")
         args = jax.tree.map(_as_argument, args, is_leaf=_is_list_of_numbers)
-        self._set(function=function, y=y, args=args, weights=weights, _closure=None)
+        self._set(function=function, y=y, args=args, weights=weights, offset=offset, _closure=None)
         self.__post_init__()
-
-    def _prepare(self) -> None:
-        if self.y.ndim not in (1, 2) or self.y.shape[1:] == (1,):
-            raise ValueError(
-                "Custom's y must be a vector, or a matrix with a column for each of several "
-                f"outputs, but has shape {self.y.shape}; flatten it with ravel()"
-            )
-        super()._prepare()
 
     def terms(self, u: Array) -> Array:
         function = self.function if self._closure is None else self._closure

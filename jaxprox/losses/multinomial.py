@@ -30,12 +30,19 @@ class Multinomial(Loss):
     y: Numbers = floats()
     classes: int = static()
 
-    def __init__(self, y: Numbers, classes: int | None = None, *, weights: Numbers = None) -> None:
+    def __init__(
+        self,
+        y: Numbers,
+        classes: int | None = None,
+        *,
+        weights: Numbers = None,
+        offset: Numbers = None,
+    ) -> None:
         y = real_view(y, "Multinomial's y")
         if y.ndim != 2 or y.shape[1] == 1:
             check_vector(y, "Multinomial's y, unless it has a column for each class,")
         classes = _count_classes(y) if classes is None else operator.index(classes)
-        self._set(y=y, classes=classes, weights=weights)
+        self._set(y=y, classes=classes, weights=weights, offset=offset)
         self.__post_init__()
 
     def _prepare(self) -> None:

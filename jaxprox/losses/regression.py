@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.losses.base import Elementwise, promoting
-from jaxprox.tracing.arrays import Numbers, check_broadcasts
+from jaxprox.tracing.arrays import Numbers
 from jaxprox.tracing.pytree import floats
 
 
@@ -23,7 +23,7 @@ class Squared(Elementwise):
 class MultiSquared(Squared):
     """`|u_i - y_i|^2 / 2` for each row of a target of shape (m, k); x has shape (n, k)."""
 
-    _several_outputs = True
+    _takes_one_column = True
 
     def _prepare(self) -> None:
         if self.y.ndim != 2:
@@ -51,8 +51,7 @@ class _Robust(Elementwise):
 
     def _prepare(self) -> None:
         super()._prepare()
-        name, width = self._width()
-        check_broadcasts(width, f"{type(self).__name__}'s {name}", self.shape, "y")
+        self._fit_to_y(self._width()[0])
 
     def _violations(self) -> dict[str, Any]:
         name, width = self._width()

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses import Logistic, Loss, Multinomial, Poisson
+from jaxprox.losses import Logistic, Loss, Multinomial, NegativeBinomial, Poisson, Tweedie
 from jaxprox.objective.centring import frees_intercept
 from jaxprox.objective.problem import Problem
 
@@ -26,9 +26,9 @@ def _outcomes(loss: Loss) -> Array | None:
     """For each sample, which of the outcomes that a fit needs it shows."""
     match loss:
         case Logistic():
-            return jnp.stack([loss.y > 0, loss.y < 1], axis=1)
-        case Poisson():
-            return loss.y[:, None] > 0
+            return jnp.column_stack([loss.y > 0, loss.y < 1])
+        case Poisson() | NegativeBinomial() | Tweedie():
+            return jnp.column_stack([loss.y > 0])
         case Multinomial() if loss.y.ndim == 1:
             return loss.y.astype(int)[:, None] == jnp.arange(loss.classes)[None]
         case Multinomial():

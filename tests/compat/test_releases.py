@@ -21,15 +21,21 @@ STORED = {
 }
 
 
+def by_kind(parameters):
+    """The public parameters that have a position, and those that are given by keyword alone."""
+    public = [p for p in parameters if p[0][0] != "_"]
+    return [[p for p in public if (p[1] == "KEYWORD_ONLY") == wanted] for wanted in (False, True)]
+
+
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_every_released_name_and_parameter_remains(folder):
     then, now = json.loads((folder / "interface.json").read_text()), release.interface()
     assert then.keys() <= now.keys()
     for name, released in then.items():
         if released is not None:
-            old, new = ([p for p in side if p[0][0] != "_"] for side in (released, now[name]))
-            assert new[: len(old)] == old, name
-            assert all(default is not None for *_, default in new[len(old) :]), name
+            for old, new in zip(by_kind(released), by_kind(now[name]), strict=True):
+                assert new[: len(old)] == old, name
+                assert all(default is not None for *_, default in new[len(old) :]), name
 
 
 @pytest.mark.parametrize(

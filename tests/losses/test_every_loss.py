@@ -21,6 +21,8 @@ REAL, POSITIVE, WEIGHTS = 2 * rng.normal(size=M), rng.gamma(2, size=M), rng.unif
 LABELS = np.arange(M) % 3.0
 EVENT = np.array([1, 0, 1, 1, 1, 0, 1, 1, 0.0])
 TIME = np.array([2, 1, 5, 2, 3, 3, 7, 2, 6.0])
+STRATA = np.array([1, 0, 1, 1, 0, 0, 1, 1, 0])
+COUNTS = np.array([0, 3, 1, 0, 12, 2, 0, 5, 1.0])
 
 
 class Case(NamedTuple):
@@ -35,6 +37,28 @@ def log_cosh(u, y, width):
 
 def cox_terms(u, time, w):
     return EVENT * (np.log((time[:, None] <= time) @ (w * np.exp(u))) - u)
+
+
+def efron_terms(u, time, w):
+    """One tied event after another, each with the mean weight of those tied with it."""
+    terms, risk = -EVENT * u, w * np.exp(u)
+    for i in np.flatnonzero(EVENT * w):
+        beside = STRATA[i] == STRATA
+        tied = beside & (time == time[i]) & (EVENT * w > 0)
+        total = risk @ (beside & (time >= time[i])) - tied[:i].sum() / tied.sum() * (risk @ tied)
+        terms[i] += w[tied].mean() / w[i] * np.log(total)
+    return terms
+
+
+def tweedie_terms(u, y, w):
+    """At a power of 1.5, half the deviance; where y is zero that has no constant."""
+    return 2 * (np.exp(u / 4) - np.sqrt(y) * np.exp(-u / 4)) ** 2
+
+
+def negative_binomial_terms(u, y, w):
+    """With a dispersion of a half, without the constant."""
+    constant = special.gammaln(y + 2) - special.gammaln(y + 1) - y * np.log(2)
+    return constant - stats.nbinom.logpmf(y, 2, 2 / (2 + np.exp(u)))
 
 
 CASES = {
@@ -62,6 +86,15 @@ CASES = {
     "MultiSquared": Case(
         losses.MultiSquared, rng.normal(size=(M, 3)), lambda u, y, w: ((u - y) ** 2).sum(1) / 2
     ),
+    "NegativeBinomial": Case(
+        functools.partial(losses.NegativeBinomial, dispersion=0.5), COUNTS, negative_binomial_terms
+    ),
+    "Tweedie": Case(functools.partial(losses.Tweedie, power=1.5), COUNTS, tweedie_terms),
+    "Matrix": Case(
+        functools.partial(losses.Huber, delta=[0.5, 1.5]),
+        np.column_stack([REAL, POSITIVE]),
+        lambda u, y, w: special.huber(np.array([0.5, 1.5]), u - y).sum(1),
+    ),
     "Multinomial": Case(
         functools.partial(losses.Multinomial, classes=3),
         LABELS,
@@ -73,6 +106,9 @@ CASES = {
         lambda u, y, w: -(y * special.log_softmax(u, 1)).sum(1),
     ),
     "Cox": Case(functools.partial(losses.Cox, event=EVENT), TIME, cox_terms),
+    "Efron": Case(
+        functools.partial(losses.Cox, event=EVENT, strata=STRATA, ties="efron"), TIME, efron_terms
+    ),
     "Custom": Case(
         functools.partial(losses.Custom, log_cosh, args=(2.0,)),
         REAL,
@@ -107,7 +143,7 @@ def test_value_and_derivatives(name):
     assert_allclose(product, slope(lambda t: evaluate(loss, u + t * v, v)[1]), atol=1e-7)
     units = np.eye(u.size).reshape(-1, *u.shape)
     hessian = np.array([np.ravel(evaluate(loss, u, unit)[2]) for unit in units])
-    if name == "Cox":
+    if name in ("Cox", "Efron"):
         assert np.linalg.eigvalsh(np.diag(curvature) - hessian).min() > -1e-12
     else:
         assert_allclose(np.ravel(curvature), np.diag(hessian), atol=1e-12)
@@ -130,6 +166,16 @@ def test_no_weights_are_unit_weights(name):
     unit = evaluate(build(y, weights=np.ones(M)), u, u)
     for got, expected in zip(evaluate(build(y), u, u), unit, strict=True):
         assert_allclose(got, expected, atol=1e-14)
+
+
+@every_loss
+def test_an_offset_shifts_u(name):
+    build, y, _ = CASES[name]
+    u, v, offset = point(name), point(name, 2), point(name, 3)
+    shifted = evaluate(build(y, weights=WEIGHTS, offset=offset), u, v)
+    plain = evaluate(build(y, weights=WEIGHTS), u + offset, v)
+    for got, expected in zip(shifted, plain, strict=True):
+        assert_allclose(got, expected, atol=1e-13)
 
 
 @every_loss
@@ -212,7 +258,7 @@ def test_pickles(name):
     assert evaluate(pickle.loads(pickle.dumps(loss)), u, u)[0] == evaluate(loss, u, u)[0]
 
 
-@pytest.mark.parametrize("name", ["Huber", "Logistic", "Multinomial", "Cox"])
+@pytest.mark.parametrize("name", ["Huber", "Logistic", "Tweedie", "Multinomial", "Cox", "Efron"])
 def test_healthy_calls_pass_jaxs_strictest_checks(name):
     build, y, terms = CASES[name]
     u, weights = point(name), WEIGHTS * (np.arange(M) != 3)
