@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxprox.loop.bar import PathCount
 from jaxprox.tracing.pytree import Pytree, static
 
 
@@ -14,6 +15,8 @@ class Settings(Pytree):
     max_steps: Array
     history_length: int | None = static(default=None)
     progress: bool = static(default=False)
+    paths: PathCount | None = None
+    """For the progress bar, if a path is one of several."""
 
     def _violations(self) -> dict[str, Any]:
         rules = {"max_steps must not be negative": self.max_steps < 0}

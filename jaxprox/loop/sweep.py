@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import ratio
+from jaxprox.loop.bar import PathCount, report_solve
 from jaxprox.loop.conclusion import conclude
 from jaxprox.loop.outer import iterate_to_the_end
 from jaxprox.loop.progress import resume_progress, start_progress
@@ -38,14 +39,18 @@ def run_path(
     problem: Problem, method: Method, x0: Array, settings: Settings, lams: Array
 ) -> Result:
     """The results for `g.scaled(lam)`, stacked. Each solve starts from the last success."""
-    shared = Setup.of(problem, method, settings, x0)
+    # Progress is shown for the whole path, not for each of its solves.
+    shared = Setup.of(problem, method, settings._replace(progress=False), x0)
     # A path of constraints has no common domain, so each solve projects its own start.
     fresh = first_state(shared, x0, project=False)
 
-    def advance(carry: _Carry, lam: Array) -> tuple[_Carry, Result]:
+    def advance(carry: _Carry, item: tuple[Array, Array]) -> tuple[_Carry, Result]:
+        index, lam = item
         setup = shared.with_penalty(problem.g.scaled(lam))
         end = iterate_to_the_end(setup, _warm_start(setup, carry, lam))
         result = conclude(setup, end)
+        if settings.progress:
+            report_solve(settings.paths or PathCount(), index, len(lams), result.status)
         solved = _Solved(end.progress.best.x, lam, result.fun)
         # A failed solve may have run far away, and would take the next ones with it.
         last, before = select(result.success, (solved, carry.last), (carry.last, carry.before))
@@ -55,7 +60,8 @@ def run_path(
         return _Carry(state, last, before, carry.successes + count(result.success)), result
 
     start = _Solved(fresh.x, lams[0], jnp.zeros_like(lams[0]))
-    return scan(advance, _Carry(fresh, start, start, count()), lams)[1]
+    items = jnp.arange(len(lams), dtype=jnp.int32), lams
+    return scan(advance, _Carry(fresh, start, start, count()), items)[1]
 
 
 def _warm_start(setup: Setup, carry: _Carry, lam: Array) -> LoopState:

@@ -72,33 +72,34 @@ def restrict(penalty: Penalty, rows: Rows) -> Penalty:
 
     A user's own penalty, even a subclass of one of ours, is applied to the whole of x.
     """
-    return (_gather if is_built_in(penalty) else _embed)(penalty, rows)
+    return (gather if is_built_in(penalty) else _embed)(penalty, rows)
 
 
 def _embed(penalty: Penalty, rows: Rows) -> Penalty:
     return _Embedded(penalty, rows.indices, rows.shape)
 
 
-_gather = functools.singledispatch(_embed)
+gather = functools.singledispatch(_embed)
+"""`restrict` for the built-in penalties. A kind whose fields are like x registers here."""
 
 
-@_gather.register
+@gather.register
 def _(penalty: Zero, rows: Rows) -> Penalty:
     return penalty
 
 
-@_gather.register
+@gather.register
 def _(penalty: Coordinatewise, rows: Rows) -> Penalty:
     return jax.tree.map(lambda field: rows.take(field) if field.ndim else field, penalty)
 
 
-@_gather.register
+@gather.register
 def _(penalty: L21, rows: Rows) -> Penalty:
     lam = penalty.lam
     return penalty._replace(lam=rows._replace(shape=lam.shape).take(lam) if lam.ndim else lam)
 
 
-@_gather.register
+@gather.register
 def _(penalty: GroupL2, rows: Rows) -> Penalty:
     groups, lam = penalty.groups, penalty.lam
     positions = jnp.arange(math.prod(rows.shape), dtype=jnp.int32)
@@ -114,7 +115,7 @@ def _(penalty: GroupL2, rows: Rows) -> Penalty:
     )
 
 
-@_gather.register
+@gather.register
 def _(penalty: FreeIntercept, rows: Rows) -> Penalty:
     # To the inner penalty, whose x is a row shorter, the intercept is padding.
     last = rows.shape[0] - 1
