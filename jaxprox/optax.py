@@ -79,6 +79,11 @@ def prox_newton(
     def init(params: Any) -> ProxNewtonState:
         # The solver's memory has the same shapes for every plain function.
         task = read_task(lambda _: 0.0, g, params, options=options)
+        if task.layout.others:
+            raise TypeError(
+                "prox_newton needs parameters that are all numbers, as Optax does. Take functions, "
+                "flags and keys out first, as equinox.partition does"
+            )
         inf = jax.device_put(np.full((), np.inf, task.x.dtype))
         grad, stored = jax.tree.map(jnp.zeros_like, params), _blank_memory(task)
         state = ProxNewtonState(count(), inf, grad, inf, inf, count(Status.RUNNING), stored)

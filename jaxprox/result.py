@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 import warnings
 from typing import Any, NamedTuple
@@ -111,6 +112,8 @@ class Result(Pytree):
     stats: Stats
     history: History | None
     """None unless asked for."""
+    aux: Any = dataclasses.field(default=None, kw_only=True)
+    """With `has_aux=True`, what f returns beside its value at x."""
 
     @property
     def success(self) -> Array:

@@ -8,6 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxprox"
 LAYERS = [
     "tracing",
     "linalg",
+    "autodiff",
     "result",
     "operators",
     "losses",

@@ -33,6 +33,8 @@ class Model(NamedTuple):
     factors: Factors | None = None
     with_operator: Callable[[Operator, Callable[[Array], Array]], "Model"] | None = None
     """For a datafit, the same model on some columns of A, given how to take their rows of x."""
+    factor: Array | None = None
+    """A square R with `B = R^T R`, if that is known to more digits than B as a matrix."""
 
 
 class Request(NamedTuple):

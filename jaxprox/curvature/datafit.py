@@ -30,7 +30,8 @@ class DatafitHessian(Curvature):
     def check(self, problem: Problem) -> None:
         if not problem.is_datafit:
             raise ValueError(
-                "DatafitHessian needs f to be a Datafit; for a plain function use "
+                "DatafitHessian needs f to be a Datafit on a matrix or an operator; for a model "
+                "use curvature.GaussNewton(), and for a plain function "
                 "curvature.ShiftedHessian() or curvature.LimitedMemoryBFGS()"
             )
 
@@ -50,12 +51,17 @@ class DatafitHessian(Curvature):
         return _model(parts), None
 
     def _weights(self, problem: Problem, image: Array, request: Request) -> Array:
-        curvature = problem.loss_curvature(image)
         if self.clip:
-            clipped = jnp.maximum(curvature, 0)
-            return clipped + request.majorant_weight * (problem.loss_majorant(image) - clipped)
+            return clipped_weights(problem, image, request)
+        curvature = problem.loss_curvature(image)
         least = jnp.min(curvature)
         return curvature + jnp.where(least > 0, 0, request.margin - least)
+
+
+def clipped_weights(problem: Problem, image: Array, request: Request) -> Array:
+    """The loss's curvature with zeros for its negative entries, moved towards its majorant."""
+    clipped = jnp.maximum(problem.loss_curvature(image), 0)
+    return clipped + request.majorant_weight * (problem.loss_majorant(image) - clipped)
 
 
 def concave_diagonal(problem: Problem, x: Array, request: Request) -> Array | None:

@@ -7,6 +7,7 @@ from jax import Array
 from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.linalg.lanczos import least_eigenvalue
 from jaxprox.linalg.vectors import LinearMap, as_matrix, probe
+from jaxprox.objective.faces import free_coordinates
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, hessian_matrix, hessian_point
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, when
@@ -67,10 +68,7 @@ class ShiftedHessian(Curvature):
         """The Hessian in these units, with zeros off the face if `on_face`."""
         scale = jax.lax.rsqrt(units)
         if self.on_face:
-            step = 1 / problem.penalty.pool(units)
-            jacobian = problem.penalty.prox_jacobian(point.x - step * point.gradient, step)
-            # Entries that the Jacobian maps to zero for a generic input are fixed.
-            scale = jnp.where(jacobian(probe(0, point.x)) != 0, scale, 0)
+            scale = jnp.where(free_coordinates(problem.penalty, point, units), scale, 0)
         return lambda v: scale * hessian(scale * v)
 
 

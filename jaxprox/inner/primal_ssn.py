@@ -1,5 +1,6 @@
 """Semismooth Newton on the subproblem itself, for any model Hessian."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ _SAME_DIMENSION = 0.05
 _FLATTEST = 1e-3
 # A coordinate may join the face and leave it again, so there are more kinks than unknowns.
 _KINKS_PER_UNKNOWN = 2
+
+_DirectSolver = Callable[[face.System], face.FaceStep]
 
 
 class _State(NamedTuple):
@@ -71,22 +74,23 @@ class PrimalSSN(InnerSolver):
             return self._iterate(subproblem, None, subproblem.pooled_metric(), active), None
         x, model = subproblem.x, subproblem.model
         block = model.matrix()
-        formed = model._replace(
-            product=lambda v: (block @ v.ravel()).reshape(x.shape), product_cost=0
-        )
+        if model.factor is None:
+            model = model._replace(
+                product=lambda v: (block @ v.ravel()).reshape(x.shape), product_cost=0
+            )
         shift = subproblem.regularization * subproblem.metric * jnp.ones_like(x)
         diagonal = jnp.maximum(jnp.diagonal(block).reshape(x.shape), _FLATTEST * subproblem.metric)
         metric = subproblem.penalty.pool(diagonal + shift)
-        hessian = block + jnp.diag(shift.ravel())
-        solution = self._iterate(subproblem._replace(model=formed), hessian, metric, active)
+        directly = _direct_solver(block, model.factor, shift, subproblem.penalty.separable)
+        solution = self._iterate(subproblem._replace(model=model), directly, metric, active)
         return solution._replace(work=solution.work.plus_products(model.matrix_cost)), None
 
     def _iterate(
-        self, subproblem: Subproblem, hessian: Array | None, metric: Array, active: Array
+        self, subproblem: Subproblem, directly: _DirectSolver | None, metric: Array, active: Array
     ) -> Solution:
         # With exact solves, each kink takes a coordinate off the face for good, as in an active-set
         # method. Nearly collinear columns need one such step for each, so these are not counted.
-        exact = hessian is not None and subproblem.penalty.separable
+        exact = directly is not None and subproblem.penalty.separable
         free_steps = _KINKS_PER_UNKNOWN * subproblem.x.size if exact else 0
 
         def iterate(state: _State) -> _State:
@@ -105,11 +109,11 @@ class PrimalSSN(InnerSolver):
             running = state.running & ~(accurate | at_cap | indefinite)
 
             system = _face_system(subproblem, candidate, step)
-            if hessian is None:
+            if directly is None:
                 needed = allowed / error_norm
                 newton, dimension = self._solve_by_cg(system, needed, state.face_dimension, running)
             else:
-                newton = face.solve_directly(system, hessian, subproblem.penalty.separable)
+                newton = directly(system)
                 dimension = state.face_dimension
             search = projected_search(subproblem, candidate, step, newton, running)
 
@@ -167,6 +171,16 @@ class PrimalSSN(InnerSolver):
             active=active,
         )
         return newton, dimension
+
+
+def _direct_solver(
+    block: Array, factor: Array | None, shift: Array, separable: bool
+) -> _DirectSolver:
+    """For `H = block + diag(shift)`, where `block` may be known as `factor.T @ factor`."""
+    if factor is not None and separable:
+        return lambda system: face.solve_by_qr(system, factor, shift)
+    hessian = block + jnp.diag(shift.ravel())
+    return lambda system: face.solve_directly(system, hessian, separable)
 
 
 def _face_system(subproblem: Subproblem, at: Candidate, step: Array) -> face.System:

@@ -83,7 +83,23 @@ def solve_directly(system: System, hessian: Array, separable: bool) -> FaceStep:
     """Solve by factorising, given the unscaled H as a matrix. U is diagonal if `separable`."""
     root = system.root.ravel()
     scaled = root[:, None] * hessian * root[None, :]
-    d, change, sound = (_by_cholesky if separable else _by_lu)(scaled, system.projector, system.b)
+    solve = _by_cholesky if separable else _by_lu
+    return _as_step(system, *solve(scaled, system.projector, system.b))
+
+
+def solve_by_qr(system: System, factor: Array, shift: Array) -> FaceStep:
+    """Solve for a diagonal U, with `H = factor.T @ factor + diag(shift)` never formed."""
+    b = system.b.ravel()
+    diagonal = system.projector(jnp.ones_like(system.b)).ravel()
+    root = jnp.sqrt(diagonal)
+    scale = root * system.root.ravel()
+    rest = jnp.diag(jnp.sqrt(scale**2 * shift.ravel() + (1 - diagonal)))
+    upper = jnp.linalg.qr(jnp.vstack([factor * scale[None], rest]), mode="r")
+    d = root * jsl.cho_solve((upper, False), root * b)
+    return _as_step(system, d, ratio(d, diagonal) - d, jnp.isfinite(dot(d, d)))
+
+
+def _as_step(system: System, d: Array, change: Array, sound: Array) -> FaceStep:
     d, change = (jnp.where(sound, v, 0).reshape(system.b.shape) for v in (d, change))
     return FaceStep(system.root * d, change / system.root, count(), ~sound)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.curvature import DatafitHessian
+from jaxprox.curvature import DatafitHessian, GaussNewton, ShiftedHessian
 from jaxprox.curvature.base import Curvature
 from jaxprox.curvature.gram import FixedGram, has_fixed_hessian
 from jaxprox.inner import PrimalSSN
@@ -34,6 +34,13 @@ _FEW_COLUMNS = 256
 # After a few faces, a fresh model is worth more than further steps on the old one. CG's cap is high
 # because each restart loses its Krylov space.
 _PRIMAL_CG = PrimalSSN(max_steps=8, max_cg_steps=1000)
+
+
+def choose_curvature(problem: Problem) -> Curvature:
+    """The model that uses what is known of f's structure."""
+    if problem.is_datafit:
+        return DatafitHessian(clip=True)
+    return GaussNewton() if problem.is_model_fit else ShiftedHessian(on_face=True)
 
 
 def choose_inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:

@@ -4,9 +4,9 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxprox.curvature import DatafitHessian, ShiftedHessian
 from jaxprox.methods.base import Method, Stepper, make_stepper
 from jaxprox.methods.choices import (
+    choose_curvature,
     choose_inner,
     make_matrix_newton,
     suits_matrix_newton,
@@ -42,8 +42,7 @@ def _leaves_choice(method: Method) -> bool:
 
 @make_stepper.register
 def _(method: ProxNewton, problem: Problem, x: Array) -> Stepper:
-    usual = DatafitHessian(clip=True) if problem.is_datafit else ShiftedHessian(on_face=True)
-    curvature = method.curvature or usual
+    curvature = method.curvature or choose_curvature(problem)
     curvature.check(problem)
     free_choice = _leaves_choice(method)
     if free_choice and suits_matrix_newton(problem, x):

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import as_matrix, dot, epsilon, probe, ratio
+from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, probe, ratio
+from jaxprox.objective.linearization import Jacobian, gram_product, has_room_for_jacobian
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
 from jaxprox.operators.moments import column_statistic
@@ -18,7 +19,7 @@ from jaxprox.penalties import Penalty
 from jaxprox.tracing.control import count, fori_loop, when, while_loop
 
 DENSE_HESSIAN_SIZE = 128
-"""Up to this many unknowns, the Hessian of a plain function is formed as a matrix."""
+"""Up to this many unknowns, the Hessian of a plain function or a model's Jacobian is formed."""
 
 # With this many random probes, a column's estimated square is nearly always within these factors.
 _COLUMN_PROBES = 12
@@ -43,10 +44,12 @@ class Metric(NamedTuple):
     """From x to where a plain function's Hessian is taken: zero, unless it is infinite at x."""
     column_squares: Array | None = None
     """For a datafit, the mean square of each column of A."""
+    jacobian: Jacobian | None = None
+    """A small model's, if it is still at hand."""
 
     def without_hessian(self) -> "Metric":
         """What a loop carries to the next point."""
-        return self._replace(hessian=None)
+        return self._replace(hessian=None, jacobian=None)
 
 
 def start_metric(problem: Problem, x: Array) -> tuple[Metric, int]:
@@ -142,20 +145,51 @@ def _measure_function(
 
     def attempt(state: _Attempt) -> _Attempt:
         offset = when(state.number > 0, lambda _: _step_inside(problem, x), jnp.zeros_like(x))
-        beside, hessian = point._replace(x=x + offset), None
+        beside = point._replace(x=x + offset)
         if dense:
-            hessian = hessian_matrix(problem, beside)
-            diagonal, total = jnp.abs(jnp.diagonal(hessian)).reshape(x.shape), jnp.sum(hessian)
+            metric = _measure_densely(problem, beside)
         else:
-            diagonal = _equilibrate(problem, beside, last.diagonal, step, rounds)
-            total = jnp.sum(diagonal)
+            metric = Metric(_equilibrate(problem, beside, last.diagonal, step, rounds))
+        total = jnp.sum(metric.diagonal if metric.hessian is None else metric.hessian)
         again = active & point.is_finite & ~jnp.isfinite(total) & (state.number == 0)
-        metric = Metric(_positive(diagonal, point), hessian, offset)
+        metric = metric._replace(diagonal=_positive(metric.diagonal, point), offset=offset)
         return _Attempt(metric, state.number + 1, again)
 
-    blank = last._replace(hessian=jnp.zeros((x.size, x.size), x.dtype) if dense else None)
-    end = while_loop(lambda state: state.again, attempt, _Attempt(blank, count(), jnp.array(True)))
+    first = _Attempt(
+        _with_blank_matrices(problem, last) if dense else last, count(), jnp.array(True)
+    )
+    end = while_loop(lambda state: state.again, attempt, first)
     return end.metric, end.number * (x.size if dense else rounds * _HESSIAN_PROBES)
+
+
+def _measure_densely(problem: Problem, point: Point) -> Metric:
+    """The diagonal from a product for each unknown, with the matrix that steps can use."""
+    x = point.x
+    if not problem.is_model_fit:
+        hessian = hessian_matrix(problem, point)
+        return Metric(jnp.abs(jnp.diagonal(hessian)).reshape(x.shape), hessian=hessian)
+    if not has_room_for_jacobian(problem, x):
+        return Metric(jnp.diagonal(as_matrix(_curvature(problem, point), x, 1)).reshape(x.shape))
+    jacobian = Jacobian.at(problem, x)
+    weights = problem.loss_majorant(jacobian.predictions).reshape(-1, 1)
+    diagonal = jnp.sum(weights * jacobian.matrix**2, axis=0)
+    return Metric(diagonal.reshape(x.shape), jacobian=jacobian)
+
+
+def _with_blank_matrices(problem: Problem, metric: Metric) -> Metric:
+    """`metric` in the form that `_measure_densely` gives, as a loop's first carry."""
+    x = metric.diagonal
+    if not problem.is_model_fit:
+        return metric._replace(hessian=jnp.zeros((x.size, x.size), x.dtype))
+    has_room = has_room_for_jacobian(problem, x)
+    return metric._replace(jacobian=Jacobian.blank(problem, x) if has_room else None)
+
+
+def _curvature(problem: Problem, point: Point) -> LinearMap:
+    """The map whose diagonal M estimates. For a model it needs first derivatives alone."""
+    if not problem.is_model_fit:
+        return problem.hessian(point)
+    return gram_product(problem, point.x, lambda image: problem.loss_majorant(image).__mul__)
 
 
 def _step_inside(problem: Problem, x: Array) -> Array:
@@ -171,7 +205,7 @@ def _equilibrate(
     problem: Problem, point: Point, diagonal: Array, step: Array, rounds: Array
 ) -> Array:
     """Move `diagonal` towards the metric in which the Hessian's rows have unit norm."""
-    hessian = problem.hessian(point)
+    hessian = _curvature(problem, point)
 
     def refine(index: Array, diagonal: Array) -> Array:
         unit = jax.lax.rsqrt(diagonal)

@@ -1,7 +1,7 @@
 """The problem as the methods see it: one array x, a smooth term and a convex penalty."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jax import Array
 from jaxprox.linalg.vectors import LinearMap, epsilon, finite_or_zero
 from jaxprox.losses import Elementwise, Loss
 from jaxprox.objective.datafit import Datafit
+from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.operators import Operator
 from jaxprox.penalties import Penalty
-from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pytree import Pytree, static
 
@@ -39,20 +39,10 @@ class Point(NamedTuple):
         return jnp.isfinite(self.fun + jnp.sum(0 * self.gradient + 0 * self.x))
 
 
-class BlackBox(Pytree):
-    """Any function of x, with its arguments."""
-
-    function: Closure
-    args: list[Array]
-
-    def __call__(self, x: Array) -> Array:
-        return self.function(x, self.args)
-
-
 class Problem(Pytree):
     """f + g. The concave part of a nonconvex g counts as smooth."""
 
-    f: Datafit | BlackBox
+    f: Datafit | ModelFit | BlackBox
     g: Penalty
     centre: Array | None = None
     """The columns' means, if `centring.py` has changed the variables."""
@@ -61,6 +51,7 @@ class Problem(Pytree):
 
     @property
     def is_datafit(self) -> bool:
+        """Whether f is a loss of `A x`. A loss of a nonlinear model is a `ModelFit`."""
         return isinstance(self.f, Datafit)
 
     @property
@@ -70,12 +61,22 @@ class Problem(Pytree):
         return self.f
 
     @property
+    def is_model_fit(self) -> bool:
+        return isinstance(self.f, ModelFit)
+
+    @property
+    def model_fit(self) -> ModelFit:
+        """f, which the caller knows to be one."""
+        assert isinstance(self.f, ModelFit)
+        return self.f
+
+    @property
     def A(self) -> Operator:
         return self.datafit.A
 
     @property
     def loss(self) -> Loss:
-        return self.datafit.loss
+        return (self.model_fit if self.is_model_fit else self.datafit).loss
 
     @property
     def has_columns(self) -> bool:
@@ -96,6 +97,10 @@ class Problem(Pytree):
     def image_cost(self) -> int:
         """The products in `image`."""
         return int(self.is_datafit)
+
+    def aux(self, x: Array) -> Any:
+        """What f returns beside its value, if anything."""
+        return None if isinstance(self.f, Datafit) else self.f.aux(x)
 
     def image(self, x: Array) -> Array:
         """`A x`. Without an A it is empty, so that the same arithmetic serves both kinds of f."""

@@ -17,6 +17,7 @@ from jaxprox.selection.folds import Folds, read_folds
 from jaxprox.selection.missing_outcomes import lacks_an_outcome
 from jaxprox.selection.paths import Path, read_grid, sweep
 from jaxprox.solve.entry import Task, compiled, default_start, read_task
+from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.tracing.arrays import Numbers, is_traced, namespace
 from jaxprox.tracing.control import scan
@@ -110,9 +111,11 @@ def cross_validate_quietly(
     """`cross_validate` without its warning."""
     if not isinstance(f, Datafit):
         raise TypeError(f"cross_validate needs a Datafit, not {type(f).__name__}")
-    counts = read_folds(folds, f.A.shape[0], seed)
+    counts = read_folds(folds, f.loss.shape[0], seed)
     task = read_task(f, g, default_start(f, x0), (), Options(**options), (lams, ratio, counts))
-    return _validate(*read_grid(task, lams, num, ratio), counts)
+    found = _validate(*read_grid(task, lams, num, ratio), counts)
+    result, path = (with_others_of(x0, part) for part in (found.result, found.path))
+    return found._replace(result=result, path=path)
 
 
 def describe_failures(found: CrossValidation) -> str:
@@ -145,18 +148,19 @@ def _limits_on_choice(scored: np.ndarray) -> Iterator[str]:
 
 @compiled
 def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
-    f, x = task.problem.datafit, task.x
-    weights = jnp.ones(f.A.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
+    problem, x = task.problem, task.x
+    f = problem.model_fit if problem.is_model_fit else problem.datafit
+    weights = jnp.ones(f.loss.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
 
     def fit(fold: Folds) -> tuple[Path, Array, Array]:
         seen, unseen = (jnp.where(count > 0, weights, 0) * count.astype(x.dtype) for count in fold)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
         raised = f._replace(loss=f.loss._replace(weights=seen * (weights.sum() / seen.sum())))
         fits = sweep(task.changed(f=raised), lams)
-        hopeless = fits.success & lacks_an_outcome(task.problem, x, weights, seen)
-        fits = fits._replace(status=jnp.where(hopeless, int(Status.UNBOUNDED), fits.status))
-        # All the predictions in one matrix product.
-        images = jax.vmap(f.A.matvec)(fits.x)
+        if problem.is_datafit:
+            hopeless = fits.success & lacks_an_outcome(problem, x, weights, seen)
+            fits = fits._replace(status=jnp.where(hopeless, int(Status.UNBOUNDED), fits.status))
+        images = _predictions(task, fits.x)
         totals = _map(lambda image: _held_out_loss(f.loss, seen, unseen, image), images)
         return fits, jnp.where(fits.success, totals, jnp.nan), unseen.sum(keepdims=True)
 
@@ -173,6 +177,13 @@ def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
     mean_loss = jnp.where(used, totals, 0).sum(axis=0) / jnp.where(used, held_out, 0).sum()
     lam, result = _choose(full, mean_loss, status)
     return CrossValidation(lam, result, losses, mean_loss, status, full)
+
+
+def _predictions(task: Task, solutions: Any) -> Array:
+    if task.problem.is_datafit:
+        # All of them in one matrix product.
+        return jax.vmap(task.problem.A.matvec)(solutions)
+    return _map(lambda x: task.problem.model_fit.predict(task.layout.pack(x)), solutions)
 
 
 def _folds_to_use(scored: Numbers) -> Numbers:

@@ -12,6 +12,7 @@ from jaxprox.methods.base import Method
 from jaxprox.penalties import Penalty
 from jaxprox.result import Result, warn_on_failure
 from jaxprox.solve.entry import Task, compiled, default_start, read_task
+from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.minimizing import solve, solve_path
 from jaxprox.solve.options import Options
 from jaxprox.tracing.arrays import Numbers, as_real, is_traced
@@ -110,7 +111,7 @@ def path_quietly(
 ) -> Path:
     """`path` without its warning."""
     task = read_task(f, g, default_start(f, x0), args, Options(**options), beside=(lams, ratio))
-    return sweep(*read_grid(task, lams, num, ratio))
+    return with_others_of(x0, sweep(*read_grid(task, lams, num, ratio)))
 
 
 def read_grid(task: Task, lams: Numbers, num: int, ratio: float) -> tuple[Task, Array]:

@@ -1,4 +1,4 @@
-"""From a plain function and its `args` to the `BlackBox` that the solvers take."""
+"""From a plain function or a model, and its `args`, to the forms that the solvers take."""
 
 import numbers
 from collections.abc import Callable
@@ -9,35 +9,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.objective.problem import BlackBox
+from jaxprox.objective.datafit import Datafit
+from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.operators.sparse import Sparse, is_sparse
 from jaxprox.solve.layout import Layout, spells_array
-from jaxprox.tracing.arrays import is_floating, real_view, to_device
+from jaxprox.tracing.arrays import Shape, is_floating, real_view, to_device
 from jaxprox.tracing.closures import hoist, private
+from jaxprox.tracing.pytree import bind
 
 
-def read_black_box(f: Callable, args: tuple, x: Array, layout: Layout) -> BlackBox:
+def read_black_box(f: Callable, args: tuple, x: Array, layout: Layout, has_aux: bool) -> BlackBox:
     """f traced as it is now, with the arrays in `args` as its data."""
     if not callable(f):
         raise TypeError(f"f must be a Datafit or a function, not {type(f).__name__}")
+    return _traced(_checked(f, "f", (), x.dtype, has_aux), args, x, layout)
+
+
+def read_model_fit(f: Datafit, args: tuple, x: Array, layout: Layout, has_aux: bool) -> ModelFit:
+    """A datafit with its model traced likewise."""
+    model = _checked(f.A, "the model", f.loss.shape, x.dtype, has_aux)
+    return ModelFit(bind(f.loss, x), _traced(model, args, x, layout))
+
+
+def _traced(function: Callable, args: tuple, x: Array, layout: Layout) -> BlackBox:
     leaves, structure = jax.tree.flatten(jax.tree.map(_as_argument, args, is_leaf=spells_array))
     # Integers, strings and functions may shape the computation, so they are not traced.
     arrays = [leaf for leaf in leaves if _is_data(leaf)]
     data = [to_device(a, "args", x.dtype) if is_floating(a) else private(a) for a in arrays]
 
-    def of_data(x: Array, data: list[Array]) -> Array:
+    def of_data(x: Array, data: list[Array]) -> tuple[Array, Any]:
         supply = iter(data)
         args = jax.tree.unflatten(structure, [next(supply) if _is_data(v) else v for v in leaves])
-        return _as_objective(f(layout.unpack(x), *args), x.dtype)
+        return function(layout.unpack(x), *args)
 
-    function = hoist(of_data, x, data)
+    closure = hoist(of_data, x, data)
     for position, array in enumerate(data, start=1):
-        if _would_wrap(array) and function.reads(position):
+        if _would_wrap(array) and closure.reads(position):
             raise ValueError(
                 f"an entry of args holds integers from {array.min()} to {array.max()}, which do "
                 "not fit in 32 bits. Subtract an offset, renumber them, or set jax_enable_x64"
             )
-    return BlackBox(function, data)
+    return BlackBox(closure, data)
 
 
 def _as_argument(value: Any) -> Any:
@@ -78,9 +90,34 @@ def _would_wrap(array: Any) -> bool:
     return limits.dtype != array.dtype and (array.min() < limits.min or array.max() > limits.max)
 
 
-def _as_objective(value: Any, dtype: np.dtype) -> Array:
+def _checked(
+    function: Callable, name: str, shape: Shape, dtype: np.dtype, has_aux: bool
+) -> Callable:
+    """`function` as one that returns an array of this shape and dtype, and its aux or None."""
+
+    def call(*args: Any) -> tuple[Array, Any]:
+        try:
+            output = function(*args)
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(
+                f"jaxprox: {name} cannot be differentiated, since it uses NumPy. Write it in "
+                "jax.numpy, or call it through jax.pure_callback with a jax.custom_vjp."
+            )
+            raise
+        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise ValueError(f"with has_aux=True, {name} must return a pair (value, aux)")
+        value, aux = output if has_aux else (output, None)
+        _check_output(value, name, shape)
+        return jnp.asarray(real_view(value, f"the value of {name}"), dtype), aux
+
+    return call
+
+
+def _check_output(value: Any, name: str, shape: Shape) -> None:
+    wanted = f"predictions of the loss's shape {shape}" if shape else "a scalar"
     if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
-        raise ValueError(f"f must return a scalar, but returned {type(value).__name__}")
-    if shape := np.shape(value):  # type: ignore[arg-type]
-        raise ValueError(f"f must return a scalar, but returned shape {shape}")
-    return jnp.asarray(real_view(value, "the value of f"), dtype)
+        is_pair = isinstance(value, tuple) and len(value) == 2
+        hint = "; for a pair (value, aux), call minimize with has_aux=True" if is_pair else ""
+        raise ValueError(f"{name} must return {wanted}, but returned {type(value).__name__}{hint}")
+    if (found := np.shape(value)) != shape:  # type: ignore[arg-type]
+        raise ValueError(f"{name} must return {wanted}, but returned shape {found}")

@@ -11,6 +11,7 @@ from jax import Array
 from jaxprox.loop.settings import Settings
 from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
+from jaxprox.objective.functions import ModelFit
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Penalty
 from jaxprox.solve.intake import read_problem
@@ -36,7 +37,11 @@ class Task(Pytree):
     layout: Layout = static()
 
     def changed(
-        self, *, f: Datafit | None = None, g: Penalty | None = None, x: Array | None = None
+        self,
+        *,
+        f: Datafit | ModelFit | None = None,
+        g: Penalty | None = None,
+        x: Array | None = None,
     ) -> Self:
         """This task with other numbers in f, g or x."""
         parts = {name: part for name, part in (("f", f), ("g", g)) if part is not None}
@@ -55,22 +60,23 @@ def read_task(
     `beside` holds any further arrays that the solves will depend on, such as a path's factors.
     """
     x, layout = read_start(x0)
-    problem = read_problem(f, g, args, x, layout)
+    problem = read_problem(f, g, args, x, layout, options.has_aux)
     method, settings = read_options(options, x.dtype)
     if varying.inside_shard_map():
         # x differs between devices wherever the problem does, and traces depend on its type.
         axes = varying.axes_of((method, settings, beside)) | _problem_axes(problem)
         if axes - varying.axes_of(x):
             x = varying.along(axes, x)
-            problem = read_problem(f, g, args, x, layout)
-    return Task(problem, x, method, settings, layout)
+            problem = read_problem(f, g, args, x, layout, options.has_aux)
+    return Task(problem, x, method, settings, layout.without_others())
 
 
 def _problem_axes(problem: Problem) -> varying.Axes:
     """The mesh axes along which f or g varies. A plain f may sum its data's variation away."""
     parts = (problem.f, problem.g) if problem.is_datafit else problem.g
+    loss = problem.loss if problem.is_model_fit else None
     closures = [node for node in nodes(problem) if isinstance(node, Closure)]
-    return varying.axes_of(parts).union(*(closure.output_axes for closure in closures))
+    return varying.axes_of((parts, loss)).union(*(closure.output_axes for closure in closures))
 
 
 def default_start(f: Any, x0: Any) -> Any:

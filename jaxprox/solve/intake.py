@@ -5,24 +5,36 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxprox.objective.datafit import Datafit
+from jaxprox.objective.datafit import Datafit, Model
+from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Penalty, as_penalty
 from jaxprox.penalties.tree import PerLeaf
-from jaxprox.solve.black_box import read_black_box
+from jaxprox.solve.black_box import read_black_box, read_model_fit
 from jaxprox.solve.layout import Layout
 from jaxprox.tracing.arrays import Shape, cast_floats
 from jaxprox.tracing.closures import hoisting_for
 from jaxprox.tracing.pytree import bind
 
 
-def read_problem(f: Any, g: Any, args: Any, x: Array, layout: Layout) -> Problem:
+def read_problem(f: Any, g: Any, args: Any, x: Array, layout: Layout, has_aux: bool) -> Problem:
     """f and g, checked against x and cast to its dtype."""
     args = args if isinstance(args, tuple) else (args,)
-    read_f = _read_datafit if isinstance(f, Datafit) else read_black_box
     with hoisting_for(x):
-        problem = Problem(read_f(f, args, x, layout), _read_penalty(g, x, layout))
+        problem = Problem(_read_smooth(f, args, x, layout, has_aux), _read_penalty(g, x, layout))
     return cast_floats(problem, x.dtype)
+
+
+def _read_smooth(
+    f: Any, args: tuple, x: Array, layout: Layout, has_aux: bool
+) -> Datafit | ModelFit | BlackBox:
+    if not isinstance(f, Datafit):
+        return read_black_box(f, args, x, layout, has_aux)
+    if isinstance(f.A, Model):
+        return read_model_fit(f, args, x, layout, has_aux)
+    if has_aux:
+        raise TypeError("has_aux=True needs a plain function or a model; a matrix has no aux")
+    return _read_datafit(f, args, x, layout)
 
 
 def _read_datafit(f: Datafit, args: tuple, x: Array, layout: Layout) -> Datafit:
@@ -49,7 +61,7 @@ def _read_penalty(g: Any, x: Array, layout: Layout) -> Penalty:
 
     if layout.is_array or g is None:
         return fitted(g, x.shape)
-    positions = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
+    positions = layout.without_others().tree_of(range(len(layout.shapes)))
     given, prefix = jax.tree.flatten(g, is_leaf=is_penalty)
     try:
         subtrees = prefix.flatten_up_to(positions)  # type: ignore[attr-defined]

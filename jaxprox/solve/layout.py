@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import chex
 import jax
@@ -14,6 +14,9 @@ from jax.tree_util import PyTreeDef
 
 from jaxprox.tracing import sharding
 from jaxprox.tracing.arrays import Shape, as_real, is_floating
+from jaxprox.tracing.pytree import Pytree
+
+T = TypeVar("T", bound=Pytree)
 
 
 class Layout(NamedTuple):
@@ -21,6 +24,9 @@ class Layout(NamedTuple):
 
     structure: PyTreeDef
     shapes: tuple[Shape, ...]
+    """Those of the leaves that are unknowns."""
+    others: tuple[tuple[int, Any], ...] = ()
+    """The leaves that only pass through, each with its position among all the leaves."""
 
     @property
     def is_array(self) -> bool:
@@ -35,7 +41,18 @@ class Layout(NamedTuple):
             return x
         pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        return self.tree_of(leaves)
+
+    def tree_of(self, unknowns: Iterable[Any]) -> Any:
+        """The user's pytree, with these values in place of the unknowns."""
+        leaves = list(unknowns)
+        for position, leaf in self.others:
+            leaves.insert(position, leaf)
         return jax.tree.unflatten(self.structure, leaves)
+
+    def without_others(self) -> "Layout":
+        """With None for what passes through, which `jit` could neither take nor return."""
+        return self._replace(others=tuple((position, None) for position, _ in self.others))
 
 
 @jax.jit
@@ -51,6 +68,7 @@ def read_start(x0: Any) -> tuple[Array, Layout]:
     leaves, structure = jax.tree.flatten(x0, is_leaf=spells_array)
     if isinstance(x0, tuple) and not hasattr(x0, "_fields") and spells_array(list(x0)):
         leaves, structure = jax.tree.flatten(np.asarray(x0))
+    leaves, others = _set_apart(leaves)
     arrays = [as_real(leaf, "x0") for leaf in leaves]
     if sum(array.size for array in arrays) == 0:
         raise ValueError("x0 is empty")
@@ -59,8 +77,33 @@ def read_start(x0: Any) -> tuple[Array, Layout]:
     dtype = widest_float(typed)
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 has dtype {dtype}; a solve needs float32 or float64")
-    layout = Layout(structure, tuple(array.shape for array in arrays))
-    return layout.pack(jax.tree.unflatten(structure, [a.astype(dtype) for a in arrays])), layout
+    layout = Layout(structure, tuple(array.shape for array in arrays), others)
+    return layout.pack(layout.without_others().tree_of(a.astype(dtype) for a in arrays)), layout
+
+
+def with_others_of(x0: Any, found: T) -> T:
+    """A result or state from compiled code, with the leaves that only pass through put in its x."""
+    leaves, structure = jax.tree.flatten(x0, is_leaf=spells_array)
+    if not (others := _set_apart(leaves)[1]):
+        return found
+    x = Layout(structure, (), others).tree_of(jax.tree.leaves(found.x))  # type: ignore[attr-defined]
+    return found._replace(x=x)
+
+
+def _set_apart(leaves: list) -> tuple[list, tuple[tuple[int, Any], ...]]:
+    """The unknowns, and the other leaves by position. If none holds numbers, all are unknowns."""
+    unknowns = list(filter(_holds_numbers, leaves))
+    if not unknowns:
+        return leaves, ()
+    return unknowns, tuple(entry for entry in enumerate(leaves) if not _holds_numbers(entry[1]))
+
+
+def _holds_numbers(leaf: Any) -> bool:
+    """False for a function, a string, a flag, a mask or a random key."""
+    if isinstance(leaf, jax.Array | np.ndarray | np.bool_):
+        return not (jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) or leaf.dtype == bool)
+    spelled = isinstance(leaf, numbers.Number | list | range) or hasattr(type(leaf), "__array__")
+    return spelled and not isinstance(leaf, bool)
 
 
 def widest_float(arrays: Iterable[Any]) -> np.dtype:

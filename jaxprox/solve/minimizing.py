@@ -10,6 +10,7 @@ from jaxprox.methods.base import Method
 from jaxprox.result import Result, warn_on_failure
 from jaxprox.solve import batching, derivatives
 from jaxprox.solve.entry import Task, compiled, read_task
+from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.tracing.control import scan
 
@@ -25,6 +26,7 @@ def minimize(
     max_steps: Any = None,
     history: bool = False,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Result:
     """Minimise `f(x) + g(x)`, with f smooth and g convex with a cheap prox.
 
@@ -36,7 +38,8 @@ def minimize(
         g: A penalty, or None for zero. For a pytree x, one penalty that applies to each leaf, or
             a tree of them like x.
         x0: The start: an array or a pytree of arrays. Its dtype is the dtype of the solve.
-        args: Further arguments of a plain f. New arrays here do not recompile.
+            Leaves that are not numbers, such as functions, flags and keys, pass through.
+        args: Further arguments of a plain f or of a model. New arrays here do not recompile.
         method: One of `jaxprox.methods`; by default `ProxNewton()`.
         tol: Succeed when `||x - prox_g(x - grad f(x))|| <= tol`. The default is a rule that suits
             the dtype and does not depend on the data's units.
@@ -44,6 +47,8 @@ def minimize(
             paper's methods and 100,000 for `ProxGradient`.
         history: Whether to record each step in `result.history`.
         progress: Whether to show the step, objective and residual while it runs.
+        has_aux: Whether f, or a `Datafit`'s model, returns a pair `(value, aux)`. `result.aux` is
+            then that at `result.x`.
 
     Returns:
         A `Result`. Outside a trace, a failure also gives a `ConvergenceWarning`.
@@ -55,15 +60,15 @@ def minimize(
         >>> print(result.success, result.x.round(3))
         True [2. 0.]
     """
-    options = Options(method, tol, max_steps, history, progress)
-    result = solve(read_task(f, g, x0, args, options))
+    options = Options(method, tol, max_steps, history, progress, has_aux)
+    result = minimize_quietly(f, g, x0, args=args, **options._asdict())
     warn_on_failure(result)
     return result
 
 
 def minimize_quietly(f: Any, g: Any, x0: Any, *, args: Any = (), **options: Any) -> Result:
     """`minimize` without its warning."""
-    return solve(read_task(f, g, x0, args, Options(**options)))
+    return with_others_of(x0, solve(read_task(f, g, x0, args, Options(**options))))
 
 
 @compiled
@@ -89,4 +94,4 @@ def solve_path(task: Task, lams: Array) -> Result:
 
 def _with_derivatives(task: Task, result: Result) -> Result:
     x, fun = derivatives.attach_derivatives(task.problem, result.x, result.fun, result.success)
-    return result._replace(x=task.layout.unpack(x), fun=fun)
+    return result._replace(x=task.layout.unpack(x), fun=fun, aux=task.problem.aux(x))

@@ -22,11 +22,12 @@ class Options(NamedTuple):
     max_steps: Numbers = None
     history: bool = False
     progress: bool = False
+    has_aux: bool = False
 
 
 def read_options(options: Options, dtype: np.dtype) -> tuple[Method, Settings]:
     """The method and the settings, with defaults filled in."""
-    method, tol, max_steps, history, progress = options
+    method, tol, max_steps, history, progress, _ = options
     method = ProxNewton() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance from jaxprox.methods, not {method!r}")

@@ -8,6 +8,7 @@ from jaxprox.methods.base import Method
 from jaxprox.result import Result, Stats
 from jaxprox.solve import memory
 from jaxprox.solve.entry import Task, compiled, read_task
+from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.tracing import varying
 from jaxprox.tracing.pytree import Pytree, Retired
@@ -58,7 +59,7 @@ def init(
         >>> print(state.x.round(3))
         [2.]
     """
-    return _init(read_task(f, g, x0, args, Options(method, tol)))
+    return with_others_of(x0, _init(read_task(f, g, x0, args, Options(method, tol))))
 
 
 def step(f: Any, g: Any, state: State, *, args: Any = (), x: Any = None) -> State:
@@ -69,8 +70,9 @@ def step(f: Any, g: Any, state: State, *, args: Any = (), x: Any = None) -> Stat
     point. Derivatives do not pass through steps: use `minimize` for those.
     """
     options = Options(state._method, state._tol)
-    task = read_task(f, g, state.x if x is None else x, args, options, beside=state)
-    return (_step if x is None else _step_from_held)(task, state._memory, state.stats)
+    start, advance = (state.x, _step) if x is None else (x, _step_from_held)
+    task = read_task(f, g, start, args, options, beside=state)
+    return with_others_of(start, advance(task, state._memory, state.stats))
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""First and second derivatives of a user's function, from whichever modes it supports."""

@@ -1,0 +1,62 @@
+"""A nonlinear model's Jacobian J at one point, which takes the place of a datafit's A."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.linalg.vectors import LinearMap, as_matrix
+from jaxprox.objective.problem import Problem
+from jaxprox.tracing import varying
+
+# J is formed only if it has at most this many entries: 256 MB in float64.
+_MOST_ENTRIES = 2**25
+
+Weighing = Callable[[Array], LinearMap]
+"""Gives the map D, for some predictions."""
+
+
+class Jacobian(NamedTuple):
+    predictions: Array
+    matrix: Array
+    """A row for each prediction, and a column for each unknown."""
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Jacobian":
+        predictions, push = _linearized(problem, x)
+        return cls(predictions, as_matrix(push, x))
+
+    @classmethod
+    def blank(cls, problem: Problem, x: Array) -> "Jacobian":
+        """Zeros, as a loop's first carry."""
+        predictions = jnp.zeros(problem.loss.shape, x.dtype)
+        return cls(predictions, jnp.zeros((predictions.size, x.size), x.dtype))
+
+    def gram_product(self, weighing: Weighing) -> LinearMap:
+        """`J^T D J`, by two products, which keep the digits that the matrix would lose."""
+        weigh = weighing(self.predictions)
+
+        def product(v: Array) -> Array:
+            image = (self.matrix @ v.ravel()).reshape(self.predictions.shape)
+            return (weigh(image).ravel() @ self.matrix).reshape(v.shape)
+
+        return product
+
+
+def has_room_for_jacobian(problem: Problem, x: Array) -> bool:
+    return not problem.products_only and x.size * math.prod(problem.loss.shape) <= _MOST_ENTRIES
+
+
+def gram_product(problem: Problem, x: Array, weighing: Weighing) -> LinearMap:
+    """`J^T D J` without forming J."""
+    predictions, push = _linearized(problem, x)
+    pull, weigh = jax.linear_transpose(push, x), weighing(predictions)
+    return lambda v: pull(weigh(push(v)))[0]
+
+
+def _linearized(problem: Problem, x: Array) -> tuple[Array, LinearMap]:
+    predictions, push = jax.linearize(problem.model_fit.predict, x)
+    return predictions, lambda v: push(varying.like(x, v))
