@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Subproblem
-from jaxprox.linalg.vectors import dot, ratio
+from jaxprox.linalg.vectors import ratio, sums
 from jaxprox.tracing.control import count, while_loop
 
 # A bound that fails is raised to this multiple of the curvature met, so that it seldom fails again.
@@ -62,7 +62,7 @@ def descend(
         y = subproblem.penalty.prox(v, step)
         change = y - start.y
         image = subproblem.product(change)
-        curvature = ratio(dot(change, image), dot(change, metric * change))
+        curvature = ratio(*sums(change * image, change * metric * change))
         lipschitz, too_long = revise_bound(last.lipschitz, curvature)
         candidate = Candidate(y, start.gradient + image, (v - y) / step)
         descent = Descent(candidate, lipschitz, last.trials + 1, curvature < 0)

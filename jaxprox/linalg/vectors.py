@@ -9,26 +9,58 @@ from jax import Array
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
-
-def dot(a: Array, b: Array) -> Array:
-    """The inner product."""
-    return jnp.vdot(a, b, precision="highest")
-
-
-def norm(a: Array) -> Array:
-    """The 2-norm."""
-    return jnp.sqrt(dot(a, a))
+# Up to this length a running sum keeps enough digits for a norm or a test, even in float32.
+_LONGEST_RUNNING_SUM = 2**16
+# XLA leaves a sum of this many terms in one kernel by itself.
+_ONE_KERNEL = 32
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
     """The sum of each of several arrays of one shape, in a single pass.
 
-    On short vectors the start of a kernel costs more than its arithmetic. The additions may be
-    sequential, so this is for norms and tests, and not for values of the objective.
+    XLA gives each `jnp.sum` up to three kernels, which on short vectors take longer to compile and
+    to start than to run. Here the additions may be sequential, so this is for norms and tests, and
+    not for values of the objective.
     """
+    if terms[0].size > _LONGEST_RUNNING_SUM or (len(terms) == 1 and terms[0].size <= _ONE_KERNEL):
+        return tuple(jnp.sum(term, dtype=term.dtype) for term in terms)
+    if len(terms) == 1:
+        # Only a reduction with several results is left in one kernel.
+        total, zero = _in_one_pass(terms[0], jnp.zeros_like(terms[0]))
+        return (total + zero,)
+    return _in_one_pass(*terms)
+
+
+@jax.custom_jvp
+def _in_one_pass(*terms: Array) -> tuple[Array, ...]:
     zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
     axes = tuple(range(terms[0].ndim))
     return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
+
+
+@_in_one_pass.defjvp
+def _in_one_pass_jvp(terms: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    return _in_one_pass(*terms), tuple(jnp.sum(tangent) for tangent in tangents)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product."""
+    return sums(a.ravel() * b.ravel())[0]
+
+
+def norms(*vectors: Array) -> tuple[Array, ...]:
+    """The 2-norm of each of several arrays of one shape."""
+    return tuple(jnp.sqrt(total) for total in sums(*(each * each for each in vectors)))
+
+
+def norm(a: Array) -> Array:
+    """The 2-norm."""
+    return norms(a)[0]
+
+
+def number_true(flags: Array) -> Array:
+    """How many of the flags are set."""
+    return sums(flags.astype(jnp.int32))[0]
 
 
 def epsilon(a: Array) -> float:

@@ -91,7 +91,8 @@ def prox_step(penalty: Penalty, diagonal: Array) -> Array:
 
     Where coordinates share a step, the geometric mean serves large and small ones evenly.
     """
-    return 1 / diagonal if penalty.separable else jnp.exp(-penalty.pool(jnp.log(diagonal)))
+    takes_any_step = penalty.separable or penalty.pool(diagonal) is diagonal
+    return 1 / diagonal if takes_any_step else jnp.exp(-penalty.pool(jnp.log(diagonal)))
 
 
 def hessian_matrix(problem: Problem, point: Point) -> Array:

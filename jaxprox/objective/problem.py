@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, epsilon, finite_or_zero
+from jaxprox.linalg.vectors import LinearMap, epsilon, finite_or_zero, sums
 from jaxprox.losses import Elementwise, Loss
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox, ModelFit
@@ -36,7 +36,7 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> Array:
         """Whether a step can start here. A sum keeps a NaN, where a `max` may drop it."""
-        return jnp.isfinite(self.fun + jnp.sum(0 * self.gradient + 0 * self.x))
+        return jnp.isfinite(self.fun + sums(0 * self.gradient + 0 * self.x)[0])
 
 
 class Problem(Pytree):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import dot, epsilon, norm, ratio
+from jaxprox.linalg.vectors import dot, epsilon, norm, norms, ratio
 from jaxprox.objective.centring import user_gradient
 from jaxprox.objective.metric import Metric, prox_step, term_size
 from jaxprox.objective.problem import Point, Problem
@@ -105,16 +105,18 @@ def _apply_default_rule(
     x, eps, root = point.x, epsilon(point.x), jnp.sqrt(diagonal)
     step = prox_step(problem.penalty, diagonal)
     y = problem.penalty.prox(x - step * point.gradient, step)
-    scaled_residual = norm((x - y) / (step * root))
+    scaled_residual, x_size, start_size, x_size_over_step = norms(
+        (x - y) / (step * root), root * x, root * x0, x / (step * root)
+    )
     # With little curvature a step ends at a kink or a bound, and its length understates its gain.
     penalty_fall = point.penalty_value - problem.penalty.finite_value(y)
     gain = dot(point.gradient - (x - y) / step, x - y) + penalty_fall
 
-    scale, x_size = root_objective(point), norm(root * x)
+    scale = root_objective(point)
     # Errors of `eps * x_size` in the terms of a sum of squares change it by this much.
     noise = found.objective_noise + _ROUNDINGS * eps * x_size * (scale + eps * x_size)
-    strict = _strict_tolerance(scale, start_size=norm(root * x0))
-    loose = _loose_tolerance(scale, x_size, x_size_over_step=norm(x / (step * root)))
+    strict = _strict_tolerance(scale, start_size)
+    loose = _loose_tolerance(scale, x_size, x_size_over_step)
 
     def is_within(tolerance: Array) -> Array:
         small = (scaled_residual <= tolerance) & (gain <= tolerance**2 + _ROUNDINGS * noise)

@@ -60,7 +60,8 @@ class Consecutive(Partition):
         return x.reshape(-1, self.size)
 
     def sum(self, arranged: Array) -> Array:
-        return jnp.sum(arranged, axis=1)
+        # On a CPU, a product starts far sooner than a reduction along short rows.
+        return jnp.matmul(arranged, jnp.ones(self.size, arranged.dtype), precision="highest")
 
     def max(self, arranged: Array) -> Array:
         return jnp.max(arranged, axis=1, initial=0)

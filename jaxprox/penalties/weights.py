@@ -40,7 +40,8 @@ def infinite_if_moved(value: Array, weights: Array, x: Array) -> Array:
 
 def weighted_sum(weights: Array, sizes: Array) -> Array:
     """`sum(weights * sizes)`, where infinity times zero is zero."""
-    return infinite_if_moved(jnp.sum(finite_part(weights) * sizes), weights, sizes)
+    moved = is_pinned(weights) & (sizes != 0)
+    return jnp.sum(finite_part(weights) * sizes + jnp.where(moved, jnp.inf, 0))
 
 
 class Weighted(Penalty):

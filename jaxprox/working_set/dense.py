@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.linalg.vectors import number_true
 from jaxprox.operators import Dense, Operator
 from jaxprox.tracing.control import count, fori_loop, when
 from jaxprox.tracing.pytree import static
@@ -102,15 +103,15 @@ class DenseColumns(Columns[DenseStore]):
         )
 
     def load(self, store: DenseStore, members: Array, active: Array) -> DenseStore:
-        size = jnp.sum(members, dtype=jnp.int32)
-        missing = size - jnp.sum(_is_member(store, members), dtype=jnp.int32)
+        size = number_true(members)
+        missing = size - number_true(_is_member(store, members))
         needed = active & (missing > 0) & (size <= self.capacity)
         store = when(needed, lambda store: self._copy(store, members, missing, needed), store)
         return store._replace(size=size)
 
     def choose(self, store: DenseStore, members: Array) -> DenseStore:
         chosen = _is_member(store, members)
-        size = jnp.where(store.size <= self.capacity, jnp.sum(chosen, dtype=jnp.int32), store.size)
+        size = jnp.where(store.size <= self.capacity, number_true(chosen), store.size)
         return store._replace(members=positions(chosen, self.capacity), size=size)
 
     def _copy(self, store: DenseStore, members: Array, missing: Array, active: Array) -> DenseStore:
@@ -118,7 +119,7 @@ class DenseColumns(Columns[DenseStore]):
         width, full = self.A.shape[1], store.used + missing > self.capacity
         owners, used = jnp.where(full, width, store.owners), jnp.where(full, 0, store.used)
         wanted = members.at[owners].set(False, mode="drop")
-        new, total = positions(wanted, len(owners)), jnp.sum(wanted, dtype=jnp.int32)
+        new, total = positions(wanted, len(owners)), number_true(wanted)
 
         def append(block: Array, buffer: Array) -> Array:
             indices = lax.dynamic_slice_in_dim(new, block * _COPY_BLOCK, _COPY_BLOCK)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.linalg.vectors import number_true
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, when
@@ -66,7 +67,7 @@ def evaluate(
     No columns join a working set that has `limit` of them.
     """
     first, store, complete = last.estimates < 0, last.store, last.complete
-    moved = active & (first | jnp.any(x != last.x))
+    moved = active & (first | (number_true(x != last.x) > 0))
     outdated = moved | (active & ~last.is_exact)
 
     # 1. Take the image of x afresh.
@@ -113,7 +114,7 @@ def _image(problem: Problem, x: Array, stored: Stored | None) -> tuple[Array, Ar
     """`A x`, from the stored columns if they cover x's support, and the products spent."""
     if stored is None:
         return problem.image(x), count(1)
-    covered = ~jnp.any(x.at[stored.indices].set(0, mode="drop") != 0)
+    covered = number_true(x.at[stored.indices].set(0, mode="drop") != 0) == 0
     image = when(~covered, lambda _: problem.image(x), stored.A.matvec(x))
     return image, count(jnp.ceil(stored.share)) + count(~covered)
 

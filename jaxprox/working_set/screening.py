@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.search import accelerating
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.linalg.vectors import epsilon, number_true
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.control import count, while_loop
 
@@ -49,7 +49,7 @@ def screen(penalty: Penalty, x: Array, gradient: Array, limit: Array | int) -> S
     Only the prox is asked, so any penalty serves, and groups join whole.
     """
     support, one = _any_in_row(x != 0), jnp.ones((), x.dtype)
-    kept = _size(support).astype(x.dtype)
+    kept = number_true(support).astype(x.dtype)
     most = jnp.maximum(_GROWTH * kept, _FIRST_SIZE)
     most = jnp.maximum(jnp.minimum(most, jnp.asarray(limit, x.dtype)), kept)
     least = kept + _FULL_ENOUGH * (most - kept)
@@ -57,7 +57,7 @@ def screen(penalty: Penalty, x: Array, gradient: Array, limit: Array | int) -> S
     def attempt(last: _Search) -> _Search:
         margin = last.margin
         members = support | _would_move(penalty, margin * gradient)
-        size = _size(members).astype(x.dtype)
+        size = number_true(members).astype(x.dtype)
         many, few = size > most, (size < least) & (last.trials > 0)
         too_low = jnp.where(few, margin, last.too_low)
         too_high = jnp.where(many, margin, last.too_high)
@@ -92,7 +92,3 @@ def _would_move(penalty: Penalty, gradient: Array) -> Array:
 
 def _any_in_row(flags: Array) -> Array:
     return flags if flags.ndim == 1 else jnp.any(flags, axis=1)
-
-
-def _size(members: Array) -> Array:
-    return jnp.sum(members, dtype=jnp.int32)

@@ -15,6 +15,7 @@ import jaxprox as jp
 
 SCRIPT = Path(__file__).with_name("sharded_solves.py")
 WORKER = runpy.run_path(str(SCRIPT))
+DEVICES = 4
 CASES = ["tall/Auto", "closure/Explicit", "working set/Explicit", "batch/Auto", "batch/Explicit"]
 
 
@@ -37,12 +38,15 @@ def check(name, report):
     (A, y), lams = WORKER["data"](case), WORKER["LAMS"]
     alone = [WORKER["lasso"](A, y, lam) for lam in (lams if case == "batch" else lams[1:2])]
     np.testing.assert_allclose(report["x"], np.squeeze(alone), atol=1e-7)
-    sizes, operations = zip(*report["sent"], strict=True)
+    sizes = [size for size, _ in report["sent"]]
     if case == "batch":
         # Devices only agree on whether a loop goes on.
         assert report["split"] and max(sizes) <= len(lams)
     else:
-        assert set(operations) == {"all-reduce"} and max(sizes) <= A.shape[1] ** 2
+        # Devices add up their products, and gather nothing but one partial sum from each.
+        for size, operation in report["sent"]:
+            assert size <= {"all-reduce": A.shape[1] ** 2, "all-gather": DEVICES}[operation]
+        assert sizes
 
 
 @pytest.fixture(scope="module")
