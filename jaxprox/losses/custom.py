@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.autodiff.completion import twice_differentiable
+from jaxprox.autodiff.offers import offers_of
 from jaxprox.losses.base import Elementwise
 from jaxprox.tracing.arrays import (
     ArraySpec,
@@ -52,15 +54,10 @@ class Custom(Elementwise):
         self.__post_init__()
 
     def terms(self, u: Array) -> Array:
-        function = self.function if self._closure is None else self._closure
-        assert function is not None
-        terms = as_floats(function(u, self.y, *self.args), "the value of Custom's function")
-        if terms.shape != u.shape:
-            raise ValueError(
-                f"Custom's function must return a term for each entry of u, of shape {u.shape}, "
-                f"but returned shape {terms.shape}"
-            )
-        return terms.astype(u.dtype)
+        if self._closure is None:
+            return _terms(u, self)
+        offers = offers_of(self._closure, "Custom's function", u, self.y, *self.args)
+        return twice_differentiable(_terms, offers, u, self._replace(weights=None, offset=None))
 
     def _bind(self, x: ArraySpec) -> Self:
         if self.function is None:
@@ -68,6 +65,18 @@ class Custom(Elementwise):
         y, args = cast_floats((self.y, self.args), x.dtype)
         # The function goes, lest a compilation cache keep alive the tracers that it closes over.
         return self._replace(function=None, _closure=hoist(self.function, y, y, *args))
+
+
+def _terms(u: Array, loss: Custom) -> Array:
+    function = loss.function if loss._closure is None else loss._closure
+    assert function is not None
+    terms = as_floats(function(u, loss.y, *loss.args), "the value of Custom's function")
+    if terms.shape != u.shape:
+        raise ValueError(
+            f"Custom's function must return a term for each entry of u, of shape {u.shape}, "
+            f"but returned shape {terms.shape}"
+        )
+    return terms.astype(u.dtype)
 
 
 def _is_list_of_numbers(node: Any) -> bool:
