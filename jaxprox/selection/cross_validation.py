@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox.loop.bar import PathCount
 from jaxprox.losses import Elementwise, Loss, Multinomial
 from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
@@ -59,6 +60,7 @@ def cross_validate(
     method: Method | None = None,
     tol: Any = None,
     max_steps: Any = None,
+    progress: bool = False,
 ) -> CrossValidation:
     """Choose among `g.scaled(lam)` by the loss on held-out samples, and refit on all of them.
 
@@ -87,7 +89,7 @@ def cross_validate(
         >>> print(cv.lam, cv.result.x.round(1))
         0.25 [2.]
     """
-    options = Options(method, tol, max_steps)._asdict()
+    options = Options(method, tol, max_steps, progress=progress)._asdict()
     found = cross_validate_quietly(
         f, g, lams, x0, folds=folds, seed=seed, num=num, ratio=ratio, **options
     )
@@ -151,12 +153,15 @@ def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
     problem, x = task.problem, task.x
     f = problem.model_fit if problem.is_model_fit else problem.datafit
     weights = jnp.ones(f.loss.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
+    paths = len(folds.train) + 1
 
-    def fit(fold: Folds) -> tuple[Path, Array, Array]:
+    def fit(item: tuple[Array, Folds]) -> tuple[Path, Array, Array]:
+        number, fold = item
+        settings = task.settings._replace(paths=PathCount(number, paths))
         seen, unseen = (jnp.where(count > 0, weights, 0) * count.astype(x.dtype) for count in fold)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
         raised = f._replace(loss=f.loss._replace(weights=seen * (weights.sum() / seen.sum())))
-        fits = sweep(task.changed(f=raised), lams)
+        fits = sweep(task.changed(f=raised)._replace(settings=settings), lams)
         if problem.is_datafit:
             hopeless = fits.success & lacks_an_outcome(problem, x, weights, seen)
             fits = fits._replace(status=jnp.where(hopeless, int(Status.UNBOUNDED), fits.status))
@@ -166,9 +171,8 @@ def _validate(task: Task, lams: Array, folds: Folds) -> CrossValidation:
 
     # The refit is one more fold, so the solver is compiled once.
     refit = (0, 1), (0, 0)
-    fits, totals, held_out = _map(
-        fit, Folds(jnp.pad(folds.train, refit, constant_values=1), jnp.pad(folds.test, refit))
-    )
+    folds = Folds(jnp.pad(folds.train, refit, constant_values=1), jnp.pad(folds.test, refit))
+    fits, totals, held_out = _map(fit, (jnp.arange(paths, dtype=jnp.int32), folds))
     full, status = _entry(fits, -1), fits.status[:-1]
     totals, held_out = totals[:-1], held_out[:-1]
 

@@ -70,6 +70,7 @@ def path(
     method: Method | None = None,
     tol: Any = None,
     max_steps: Any = None,
+    progress: bool = False,
 ) -> Path:
     """Minimise `f + g.scaled(lam)` for each of `lams`, starting each solve from the last success.
 
@@ -80,6 +81,7 @@ def path(
         lams: Factors on g, solved in the order given; falling is quickest. By default `num` of
             them, falling geometrically from `lambda_max` to `ratio` times that.
         x0: The first start; for a `Datafit`, zero by default.
+        progress: Whether to show a bar that counts the solves: tqdm's, if that is installed.
 
     Returns:
         A `Path`. Outside a trace, any failure also gives a `ConvergenceWarning`.
@@ -92,7 +94,7 @@ def path(
          [2.  0. ]
          [3.  0.5]]
     """
-    options = Options(method, tol, max_steps)._asdict()
+    options = Options(method, tol, max_steps, progress=progress)._asdict()
     result = path_quietly(f, g, lams, x0, num=num, ratio=ratio, args=args, **options)
     warn_on_failure(result)
     return result
