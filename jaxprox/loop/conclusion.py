@@ -3,15 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import dot, epsilon
+from jaxprox.linalg.vectors import dot, epsilon, norm, norms
 from jaxprox.loop import history
 from jaxprox.loop.progress import confirm_bounded
 from jaxprox.loop.state import LoopState, Setup
 from jaxprox.objective.centring import to_solver, to_user
+from jaxprox.objective.metric import Metric
 from jaxprox.objective.stopping import paper_residual, root_objective
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Status
 from jaxprox.tracing.control import count, when
+
+# A product with A moves x by about as many roundings, so a second test would show nothing new.
+_HARMLESS_ROUNDINGS = 8
 
 
 def conclude(setup: Setup, state: LoopState) -> Result:
@@ -31,15 +35,38 @@ def conclude(setup: Setup, state: LoopState) -> Result:
         status, products = confirm_bounded(problem, state.progress, status, setup.default_rule)
         state = state.plus_work(Work(products=products))
     record = None if state.table is None else history.as_history(state.table, state.steps)
-    return as_the_user_holds_it(setup, Result(best.x, fun, residual, status, state.stats, record))
+    result = Result(best.x, fun, residual, status, state.stats, record)
+    return as_the_user_holds_it(setup, result, state.metric)
 
 
-def as_the_user_holds_it(setup: Setup, result: Result) -> Result:
+def as_the_user_holds_it(setup: Setup, result: Result, metric: Metric | None) -> Result:
     """Undo any centring. A huge intercept then rounds, and success must survive that too."""
-    problem, tol = setup.problem, setup.settings.tol
+    problem = setup.problem
     if problem.centre is None:
         return result
-    x = to_user(problem, result.x)
+    held = result._replace(x=to_user(problem, result.x))
+    if metric is None:
+        return _test_again(setup, held)
+    return when(_rounding_matters(setup, result, metric), lambda _: _test_again(setup, held), held)
+
+
+def _rounding_matters(setup: Setup, result: Result, metric: Metric) -> Array:
+    """Whether the intercept's way to the user's variables and back could change the figures."""
+    problem, x, tol = setup.problem, result.x, setup.settings.tol
+    root = jnp.sqrt(metric.diagonal)
+    shift, size = norms(root * (to_solver(problem, to_user(problem, x)) - x), root * x)
+    small = shift <= _HARMLESS_ROUNDINGS * epsilon(x) * size
+    if tol is None:
+        return ~small
+    # By Cauchy and Schwarz, no entry of the gradient changes by more than `shift * root`.
+    assert problem.centre is not None
+    change = shift * (norm(root) + norm(problem.centre) * norm(root[-1]))
+    return ~(small & (result.residual + change <= tol))
+
+
+def _test_again(setup: Setup, result: Result) -> Result:
+    """`result`, with the figures and the status that its x, in the user's variables, earns."""
+    problem, x, tol = setup.problem, result.x, setup.settings.tol
     point = problem.evaluate(to_solver(problem, x))
     residual = paper_residual(problem, point)
     if tol is None:
@@ -50,7 +77,6 @@ def as_the_user_holds_it(setup: Setup, result: Result) -> Result:
     else:
         holds = residual <= tol
     return result._replace(
-        x=x,
         fun=point.fun,
         residual=residual,
         status=jnp.where(result.success & ~holds, count(Status.STALLED), result.status),

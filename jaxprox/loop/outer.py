@@ -135,5 +135,5 @@ def preview(
     elsewhere = seen.has_status(Status.CONVERGED) & ~earned
     status = jnp.where(elsewhere, count(Status.STALLED), seen.status)
     result = Result(state.x, found.point.fun, stationarity.residual, status, seen.stats, None)
-    result = as_the_user_holds_it(setup, result)
+    result = as_the_user_holds_it(setup, result, found.metric)
     return state._replace(work=seen.work, status=result.status), result

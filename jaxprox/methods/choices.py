@@ -11,6 +11,7 @@ from jaxprox.inner import PrimalSSN
 from jaxprox.inner.alternating import Alternating
 from jaxprox.inner.base import InnerSolver
 from jaxprox.inner.dual_cg import DualCG
+from jaxprox.methods.gram_newton import GramNewton
 from jaxprox.methods.matrix_newton import MatrixNewton
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, start_metric
 from jaxprox.objective.problem import Problem
@@ -110,14 +111,10 @@ def make_matrix_newton(problem: Problem, curvature: Curvature, x: Array) -> Matr
 
     # A batch that shares A can share its Gram matrix too, unless each has its own weights.
     shares_gram = not problem.products_only or problem.loss.weights is None
-    fixed = _is_tall(A) and shares_gram and has_fixed_hessian(problem)
     factorise = x.size <= _FACTORISED_SIZE and not problem.products_only
-    curvature = FixedGram.of(problem) if fixed else curvature
-    return MatrixNewton(
-        problem,
-        curvature,
-        columns=AllColumns(
-            A, column_rms, narrow=not fixed and x.dtype != jnp.float32, factorise=factorise
-        ),
-        matrix_free=None if factorise else _matrix_free(problem, curvature, x),
-    )
+    if _is_tall(A) and shares_gram and has_fixed_hessian(problem):
+        gram = FixedGram.of(problem)
+        whole = AllColumns(A, column_rms, narrow=False, factorise=factorise)
+        return GramNewton(problem, gram, whole, None if factorise else _PRIMAL_CG)
+    whole = AllColumns(A, column_rms, narrow=x.dtype != jnp.float32, factorise=factorise)
+    return MatrixNewton(problem, curvature, whole, None if factorise else matrix_free)

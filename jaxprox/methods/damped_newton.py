@@ -1,7 +1,8 @@
 """The default method's step: build the model, solve the subproblem, search, adapt."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,8 +13,11 @@ from jaxprox.linalg.search import accelerating, backtrack
 from jaxprox.linalg.vectors import dot, epsilon, ratio
 from jaxprox.methods.base import Iterate, Step, Stepper
 from jaxprox.methods.newton import Decision, with_image
-from jaxprox.objective.problem import Problem
+from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.pytree import OwnState
+
+Line: TypeAlias = Callable[[Array], Array]
+"""f + g as a function of the step size."""
 
 # The share of the predicted gain that a step must achieve: Armijo's usual choice.
 _SUFFICIENT_DECREASE = 1e-4
@@ -66,6 +70,8 @@ class DampedNewton(Stepper[NewtonMemory]):
     first_regularization: float = FIRST_REGULARIZATION
     accuracy: Accuracy | None = None
     """How well to solve the subproblem, if the caller knows better than `accuracy_at`."""
+    along: Callable[[Point, Array], tuple[Line, Array]] | None = None
+    """f + g along a direction, and the products spent, if that can be had without its image."""
 
     def init(self, x: Array) -> NewtonMemory:
         zero = jnp.zeros((), x.dtype)
@@ -96,15 +102,27 @@ class DampedNewton(Stepper[NewtonMemory]):
             accuracy=self.accuracy or accuracy_at(iterate),
         )
         solution, inner_state = self.inner.solve(subproblem, memory.inner, iterate.active)
-        solution = with_image(problem, subproblem, solution)
 
         # 3. Search along the direction to its solution.
-        size = line_search(problem, iterate, solution)
+        objective, solution = self._line(point, subproblem, solution)
+        size = line_search(problem, iterate, solution, objective)
         step = Decision(solution, size, damping.regularization).step_from(point.x, model.build_cost)
 
         # 4. Adapt the damping to how the step went.
         damping = adapt(damping, problem, iterate, solution, size)
         return step, NewtonMemory(damping, curvature_state, inner_state)
+
+    def _line(
+        self, point: Point, subproblem: Subproblem, solution: Solution
+    ) -> tuple[Line, Solution]:
+        """f + g on the way to `solution.y`, and the solution with that work counted."""
+        direction = solution.y - point.x
+        if self.along is not None:
+            objective, products = self.along(point, direction)
+            return objective, solution._replace(work=solution.work.plus_products(products))
+        solution = with_image(self.problem, subproblem, solution)
+        assert solution.image is not None
+        return self.problem.along(point, direction, solution.image), solution
 
 
 def damping_at(iterate: Iterate, last: Damping, first: float) -> Damping:
@@ -137,11 +155,9 @@ def final_forcing(iterate: Iterate) -> Array:
     return jnp.minimum(needed, _LOOSEST_FINAL_FORCING)
 
 
-def line_search(problem: Problem, iterate: Iterate, solution: Solution) -> Array:
+def line_search(problem: Problem, iterate: Iterate, solution: Solution, objective: Line) -> Array:
     """The share of the way to `solution.y` that passes Armijo's test, or zero."""
     point, noise = iterate.point, iterate.stationarity.objective_noise
-    assert solution.image is not None
-    objective = problem.along(point, solution.y - point.x, solution.image)
     decrease = _SUFFICIENT_DECREASE * _predicted_gain(problem, iterate, solution)
 
     def sufficient(size: Array) -> tuple[Array, None]:

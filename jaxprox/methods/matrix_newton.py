@@ -7,22 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature
-from jaxprox.curvature.gram import FixedGram, has_fixed_hessian
+from jaxprox.curvature.gram import has_fixed_hessian
 from jaxprox.inner.base import Accuracy, InnerSolver
 from jaxprox.linalg.vectors import epsilon
 from jaxprox.methods.base import Evaluation, Iterate, Step, Stepper
-from jaxprox.methods.damped_newton import FIRST_REGULARIZATION, DampedNewton, NewtonMemory
+from jaxprox.methods.damped_newton import DampedNewton, NewtonMemory
 from jaxprox.methods.matrix_accuracy import NEWTON_ERROR, QUADRATIC_ERROR, aim_step
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.pytree import OwnState
 from jaxprox.working_set import evaluation
 from jaxprox.working_set.columns import Columns, Units
-from jaxprox.working_set.evaluation import Cache
 from jaxprox.working_set.solver import Difficulty, Escalating
 
-# An exact model needs regularising only against collinear columns. This much costs no extra step.
-_FIRST_REGULARIZATION_IF_EXACT = 1e-5
 # Curvature this far above the diagonal means that about as many columns are nearly parallel.
 _COLLINEAR_CURVATURE = 25
 
@@ -52,37 +50,45 @@ class MatrixNewton(Stepper[MatrixMemory]):
         return MatrixMemory(newton.init(x), aimed_at_the_end=no, collinear=no)
 
     def step(self, iterate: Iterate, memory: MatrixMemory) -> tuple[Step, MatrixMemory]:
-        cache: Cache = iterate.cache
-        inner = Escalating(
-            self.problem,
-            fast=self.columns.fast_options(cache.store, _units(self.problem, iterate)),
-            exact=self.columns.exact_option(cache.store),
-            matrix_free=self.matrix_free,
+        regularization, complete = (
+            memory.newton.damping.regularization,
+            self._is_complete(iterate.cache),
         )
-        regularization = memory.newton.damping.regularization
-        aim = aim_step(iterate, self._model_error, cache.complete, regularization)
-        first = FIRST_REGULARIZATION if self._model_error else _FIRST_REGULARIZATION_IF_EXACT
-        accuracy = Accuracy(absolute=aim.error)
-        newton = DampedNewton(self.problem, self.curvature, inner, first, accuracy)
+        aim = aim_step(iterate, self._model_error, complete, regularization)
+        newton = self._newton(iterate.cache, iterate, Accuracy(absolute=aim.error))
         step, newton_memory = newton.step(iterate, memory.newton)
         return step, MatrixMemory(newton_memory, aim.is_last, _is_spread(iterate, newton_memory))
 
+    def _newton(self, cache: OwnState, iterate: Iterate, accuracy: Accuracy) -> DampedNewton:
+        inner = self._inner(cache.store, iterate)
+        return DampedNewton(self.problem, self.curvature, inner, accuracy=accuracy)
+
+    def _inner(self, store: OwnState, iterate: Iterate) -> Escalating:
+        return Escalating(
+            self.problem,
+            fast=self.columns.fast_options(store, _units(self.problem, iterate)),
+            exact=self.columns.exact_option(store),
+            matrix_free=self.matrix_free,
+        )
+
+    def _is_complete(self, cache: OwnState) -> Array:
+        return cache.complete
+
     @property
     def _model_error(self) -> float:
-        if not (has_fixed_hessian(self.problem) and self.problem.g.convex):
-            return NEWTON_ERROR
-        return 0.0 if isinstance(self.curvature, FixedGram) else QUADRATIC_ERROR
+        is_quadratic = has_fixed_hessian(self.problem) and self.problem.g.convex
+        return QUADRATIC_ERROR if is_quadratic else NEWTON_ERROR
 
     @property
     def may_estimate(self) -> bool:
         return self.columns.stored(self.columns.empty()) is not None
 
-    def init_cache(self, x: Array) -> Cache:
+    def init_cache(self, x: Array) -> OwnState:
         return evaluation.empty_cache(self.problem, self.columns, x)
 
     def evaluate(
-        self, x: Array, memory: MatrixMemory, cache: Cache, exactly: Array, active: Array
-    ) -> tuple[Evaluation, Cache]:
+        self, x: Array, memory: MatrixMemory, cache: OwnState, exactly: Array, active: Array
+    ) -> tuple[Evaluation, OwnState]:
         check = exactly | memory.aimed_at_the_end
         limit = jnp.where(memory.collinear, self.columns.exact_size or len(x), len(x))
         cache, products = evaluation.evaluate(
@@ -91,18 +97,15 @@ class MatrixNewton(Stepper[MatrixMemory]):
         point = self.problem.assemble(x, cache.image, cache.gradient)
         return Evaluation(point, cache.is_exact, products), cache
 
-    def hessian(self, point: Point, metric: Metric, cache: Cache) -> Hessian:
-        if isinstance(self.curvature, FixedGram):
-            return self.curvature.careful_hessian(self.problem, point, metric.diagonal)
+    def hessian(self, point: Point, metric: Metric, cache: OwnState) -> Hessian:
         if (stored := self.columns.stored(cache.store)) is not None:
             return evaluation.hessian_on_support(self.problem, point, stored)
         return super().hessian(point, metric, cache)
 
     @property
     def extrapolates(self) -> bool:
-        # With a Gram matrix, iterations cost far less than evaluating f at one more point. And
-        # with a nonconvex penalty, the start decides which minimum is found.
-        return self.problem.g.convex and not isinstance(self.curvature, FixedGram)
+        # With a nonconvex penalty, the start decides which minimum is found.
+        return self.problem.g.convex
 
     def resume(self, memory: MatrixMemory, x: Array) -> MatrixMemory:
         # One hard problem should not bar the cheap iterations from the rest of a path.

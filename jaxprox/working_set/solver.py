@@ -18,7 +18,7 @@ from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.proximal_cg import solve_by_proximal_cg
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, when
-from jaxprox.tracing.pytree import OwnState
+from jaxprox.tracing.pytree import OwnState, static
 from jaxprox.working_set.columns import Option, Part
 from jaxprox.working_set.restriction import Rows, evened, is_built_in, restrict
 
@@ -53,6 +53,8 @@ class Escalating(InnerSolver):
     fast: list[Option]
     exact: Option | None
     matrix_free: InnerSolver | None
+    gives_image: bool = static(default=True)
+    """Whether the line search needs `A (y - x)`, which the working columns give cheaply."""
 
     def init(self, problem: Problem, x: Array) -> Difficulty:
         no, own = jnp.array(False), self.matrix_free and self.matrix_free.init(problem, x)
@@ -61,7 +63,8 @@ class Escalating(InnerSolver):
     def solve(
         self, subproblem: Subproblem, state: Difficulty, active: Array
     ) -> tuple[Solution, Difficulty]:
-        found = Solution.zero_step(subproblem.x, self.problem.zero_image(subproblem.x)), state
+        image = self.problem.zero_image(subproblem.x) if self.gives_image else None
+        found = Solution.zero_step(subproblem.x, image), state
         for route in self._routes(state):
             taken, active = active & route.suits, active & ~route.suits
             found = when(taken, functools.partial(self._follow, route, subproblem, taken), found)
@@ -84,7 +87,9 @@ class Escalating(InnerSolver):
         rows = None if part.indices is None else Rows(part.indices, whole.x.shape)
         subproblem = _restricted(whole, part, rows)
         solution, state = route.solve(subproblem, last[1], active)
-        if solution.image is None:
+        if not self.gives_image:
+            solution = solution._replace(image=None)
+        elif solution.image is None:
             image = (part.A or self.problem.A).matvec(solution.y - subproblem.x)
             solution = solution._replace(image=image, work=solution.work.plus_products(1))
         # A product with some of the columns counts as its share of one with all.
