@@ -14,6 +14,16 @@ Solves are in float64, whatever JAX's default. The estimators share these parame
 - `alphas`, `cv`: for `alpha="cv"`, the strengths to try or their number, and the folds in any
   form that `sklearn.model_selection.check_cv` takes.
 - `tol`, `max_iter`: the `tol` and `max_steps` of `jaxprox.minimize`.
+- `feature_groups`: a label for each feature, or the size of consecutive groups. `||w||_1` then
+  becomes the sum over groups of `sqrt(features in it) * ||w_group||_2`, so that a group enters or
+  leaves whole. With several classes, a group holds its features' coefficients for all of them.
+- `positive`: whether no coefficient may be negative.
+- `signs`: instead, a number for each feature: 1 if its coefficient must not be negative, -1 if it
+  must not be positive, and 0 if it is free.
+- `verbose`: whether to show a progress bar for `alpha="cv"`, and otherwise a line of progress.
+
+`fit`, `predict` and `score` take `offset=`, which is added to the linear predictor. `fit` passes
+`groups=` to the splitter, directly or through scikit-learn's metadata routing.
 
 Fitting sets `coef_`, `intercept_`, `alpha_` and `n_iter_`; with `alpha="cv"`, also `alphas_` and
 `cv_losses_`, of shape (folds, alphas). A failed solve gives scikit-learn's `ConvergenceWarning`.

@@ -3,26 +3,29 @@
 import contextlib
 import numbers
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.experimental
 import numpy as np
-from sklearn import exceptions
+from sklearn import exceptions, get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_array, check_scalar
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxprox.losses import Loss
 from jaxprox.objective.datafit import Datafit
-from jaxprox.penalties import ElasticNet
 from jaxprox.result import ConvergenceWarning, Result
 from jaxprox.selection.cross_validation import cross_validate_quietly, describe_failures
-from jaxprox.selection.paths import lambda_max_quietly
 from jaxprox.sklearn.centring import centre_columns
-from jaxprox.sklearn.padding import design_matrix
+from jaxprox.sklearn.inputs import read_offset, read_structure
+from jaxprox.sklearn.null_model import fit_intercept_alone, lambda_max_at
+from jaxprox.sklearn.padding import design_matrix, pad_rows
+from jaxprox.sklearn.penalties import Structure
 from jaxprox.solve.minimizing import minimize_quietly
+from jaxprox.tracing.arrays import as_floats
 
 X_FORMAT: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": np.float64}
 
@@ -43,6 +46,15 @@ class _ConvergenceWarning(exceptions.ConvergenceWarning, ConvergenceWarning):
 class PenalizedModel(BaseEstimator):
     """A subclass defines `_loss` and `_first_intercept`, and its `fit` calls `_solve`."""
 
+    # `groups` is for the splitter, whose own request decides whether it is passed.
+    __metadata_request__fit: ClassVar[dict] = {"groups": False}
+
+    # What an estimator has if it was pickled before these parameters existed.
+    feature_groups: Any = None
+    positive: bool = False
+    signs: Any = None
+    verbose: bool | int = False
+
     def __init__(
         self,
         alpha: float | str = 0.01,
@@ -53,6 +65,10 @@ class PenalizedModel(BaseEstimator):
         cv: Any = 5,
         tol: float | None = None,
         max_iter: int = 1000,
+        feature_groups: Any = None,
+        positive: bool = False,
+        signs: Any = None,
+        verbose: bool | int = False,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -61,44 +77,80 @@ class PenalizedModel(BaseEstimator):
         self.cv = cv
         self.tol = tol
         self.max_iter = max_iter
+        self.feature_groups = feature_groups
+        self.positive = positive
+        self.signs = signs
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
+    def get_metadata_routing(self) -> Any:
+        """With `alpha="cv"`, what the splitter requests is routed to it, such as `groups`."""
+        if not self._has_a_splitter():
+            return super().get_metadata_routing()
+        fit_calls_split = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(splitter=self.cv, method_mapping=fit_calls_split)
+
+    def _has_a_splitter(self) -> bool:
+        return isinstance(self.alpha, str) and hasattr(self.cv, "split")
+
     def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
         raise NotImplementedError
 
-    def _first_intercept(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> Any:
         """Where the intercept starts. The weights sum to one."""
-        return 0.0
+        raise NotImplementedError
 
     def _solve(
-        self, X: Any, y: np.ndarray, sample_weight: Any, outputs: int = 1
+        self, X: Any, y: np.ndarray, weights: np.ndarray, offset: np.ndarray, metadata: dict
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, with a row for each feature, and the intercept."""
+        """The coefficients, with a row for each feature, and the intercept.
+
+        `offset` has a column for each output, if there are several.
+        """
         self._check_parameters()
-        weights, features = _shares(sample_weight, len(y)), X.shape[1]
-        A, centre = self._design(X, weights, outputs)
-        extra = (0, A.shape[0] - len(y))
+        # Weights that sum to one turn the library's summed losses into means.
+        weights, features = weights / weights.sum(), X.shape[1]
+        structure = read_structure(self.feature_groups, self.positive, self.signs, features)
+        split_options = self._split_options(metadata)
         with _float64():
-            f = Datafit(self._loss(np.pad(y, extra, "edge"), np.pad(weights, extra)), A)
-            x0, penalized = np.zeros(f.x_shape), np.ones(f.x_shape)
-            penalized[-1] = 0
+            A, centre = self._design(X, weights, offset[0].size)
+            f = Datafit(self._padded_loss(y, weights, offset, A.shape[0]), A)
+            x0 = np.zeros(f.x_shape)
             if self.fit_intercept:
-                x0[-1] = self._first_intercept(y, weights)
+                x0[-1] = self._first_intercept(y, weights, offset)
             if isinstance(self.alpha, str):
-                folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y)
-                alphas = self._grid(f, penalized, x0, wide=features >= len(y))
-                result, failure = self._fit_best_of(alphas, folds, f, penalized, x0)
+                splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+                folds = splitter.split(X, y, **split_options)
+                alphas = self._grid(f, structure, x0, wide=features >= len(y))
+                result, failure = self._fit_best_of(alphas, folds, f, structure, x0)
             else:
-                result, failure = self._fit_at(float(self.alpha), f, penalized, x0)
+                result, failure = self._fit_at(float(self.alpha), f, structure, x0)
             # scikit-learn counts the pass that finds the start optimal.
             x, self.n_iter_ = np.array(result.x), max(int(result.stats.steps), 1)
         if failure:
             warnings.warn(self._in_own_words(failure), _ConvergenceWarning, stacklevel=3)
         return x[:features], x[-1] - centre @ x[:features]
+
+    def _split_options(self, metadata: dict) -> dict:
+        """The part of `fit`'s metadata that goes to the splitter."""
+        given = {name: value for name, value in metadata.items() if value is not None}
+        if get_config()["enable_metadata_routing"] and self._has_a_splitter():
+            return process_routing(self, "fit", **given)["splitter"]["split"]
+        if unknown := sorted(given.keys() - {"groups"}):
+            raise TypeError(f"{type(self).__name__}.fit got unexpected arguments {unknown}")
+        return given
+
+    def _padded_loss(
+        self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray, rows: int
+    ) -> Loss:
+        loss = self._loss(pad_rows(y, rows, "edge"), pad_rows(weights, rows))
+        # Zeros stand in for no offset, so that both cases share a program.
+        return loss._replace(offset=as_floats(pad_rows(offset, rows, "edge"), "offset"))
 
     def _design(self, X: Any, weights: np.ndarray, outputs: int) -> tuple[Any, np.ndarray]:
         """The matrix to solve with, and what was subtracted from each column of X."""
@@ -106,24 +158,22 @@ class PenalizedModel(BaseEstimator):
         return design_matrix(X, self.fit_intercept, outputs), centre
 
     def _fit_at(
-        self, alpha: float, f: Datafit, penalized: np.ndarray, x0: np.ndarray
+        self, alpha: float, f: Datafit, structure: Structure, x0: np.ndarray
     ) -> tuple[Result, str]:
         """The fit at `alpha`, and what failed, if anything."""
-        g = ElasticNet(alpha * penalized, self.l1_ratio)
-        result = minimize_quietly(f, g, x0, tol=self.tol, max_steps=self.max_iter)
+        g = structure.penalty(x0.shape, alpha, self.l1_ratio)
+        result = minimize_quietly(f, g, x0, **self._options())
         self.alpha_ = alpha
         for stale in ("alphas_", "cv_losses_"):
             self.__dict__.pop(stale, None)
         return result, "" if result.success else result.message
 
     def _fit_best_of(
-        self, alphas: np.ndarray, folds: Any, f: Datafit, penalized: np.ndarray, x0: np.ndarray
+        self, alphas: np.ndarray, folds: Any, f: Datafit, structure: Structure, x0: np.ndarray
     ) -> tuple[Result, str]:
         """The fit at the alpha with the least held-out loss, and what failed, if anything."""
-        g = ElasticNet(penalized, self.l1_ratio)
-        found = cross_validate_quietly(
-            f, g, alphas, x0, folds=folds, tol=self.tol, max_steps=self.max_iter
-        )
+        g = structure.penalty(x0.shape, 1.0, self.l1_ratio)
+        found = cross_validate_quietly(f, g, alphas, x0, folds=folds, **self._options())
         failures = describe_failures(found)
         if np.isnan(found.lam):
             problem = f"no fold could be fitted, so alpha='cv' has nothing to go by. {_ADVICE}"
@@ -132,17 +182,23 @@ class PenalizedModel(BaseEstimator):
         self.cv_losses_ = np.array(found.losses)
         return found.result, failures
 
+    def _options(self) -> dict[str, Any]:
+        return {"tol": self.tol, "max_steps": self.max_iter, "progress": bool(self.verbose)}
+
     def _in_own_words(self, message: str) -> str:
         """A message of the solver's, with the estimator's name and parameters."""
         message = message.replace("max_steps", "max_iter").replace("No lam ", "No alpha ")
         return f"{type(self).__name__}: {message.replace(', or go on from result.x', '')}"
 
-    def _grid(self, f: Datafit, penalized: np.ndarray, x0: np.ndarray, wide: bool) -> np.ndarray:
+    def _grid(self, f: Datafit, structure: Structure, x0: np.ndarray, wide: bool) -> np.ndarray:
         """The strengths to try, falling."""
         if isinstance(self.alphas, numbers.Integral):
             count = check_scalar(self.alphas, "alphas", numbers.Integral, min_val=1)
-            lasso = float(lambda_max_quietly(f, ElasticNet(penalized, 1.0), x0))
-            if not np.isfinite(lasso):
+            null = x0.copy()
+            if self.fit_intercept:
+                null[-1] = fit_intercept_alone(f.loss, x0[-1])
+            lasso = float(lambda_max_at(f, structure.penalty(x0.shape, 1.0, 1.0), null))
+            if not (np.isfinite(lasso) and np.isfinite(null).all()):
                 problem = "the intercept alone could not be fitted, so alpha='cv' has no grid."
                 raise ValueError(self._in_own_words(f"{problem} {_ADVICE}"))
             end = _WIDE_GRID_END if wide else _GRID_END
@@ -160,25 +216,14 @@ class PenalizedModel(BaseEstimator):
             raise ValueError(f"l1_ratio must be a number in [0, 1], not {self.l1_ratio!r}")
         check_scalar(self.fit_intercept, "fit_intercept", (bool, np.bool_))
         check_scalar(self.max_iter, "max_iter", numbers.Integral, min_val=1)
+        check_scalar(self.verbose, "verbose", (numbers.Integral, np.bool_), min_val=0)
 
-    def _linear_predictor(self, X: Any) -> np.ndarray:
+    def _linear_predictor(self, X: Any, offset: Any) -> np.ndarray:
+        """A vector, or a matrix with a column for each of several outputs."""
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **X_FORMAT) @ self.coef_.T + self.intercept_
-
-
-def _shares(sample_weight: Any, samples: int) -> np.ndarray:
-    """Weights that sum to one, which turn the library's summed losses into means."""
-    weights = 1.0 if sample_weight is None else sample_weight
-    if isinstance(weights, numbers.Real):
-        weights = np.full(samples, weights)
-    weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
-    if weights.shape != (samples,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but must have ({samples},)")
-    if (weights < 0).any():
-        raise ValueError("sample_weight must not be negative")
-    if not weights.any():
-        raise ValueError("every sample weight is zero; at least one must be non-zero")
-    return weights / weights.sum()
+        linear = validate_data(self, X, reset=False, **X_FORMAT) @ self.coef_.T + self.intercept_
+        linear = linear[:, 0] if linear.shape[1:] == (1,) else linear
+        return linear + read_offset(offset, linear.shape)
 
 
 def _float64() -> contextlib.AbstractContextManager:

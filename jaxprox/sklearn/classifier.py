@@ -5,18 +5,25 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from jaxprox.losses import Logistic, Loss, Multinomial
 from jaxprox.sklearn.base import X_FORMAT, PenalizedModel
+from jaxprox.sklearn.inputs import read_offset, read_weights
 
 
 class LogisticClassifier(ClassifierMixin, PenalizedModel):
     """Penalised logistic regression, multinomial for more than two classes.
 
     It matches scikit-learn's `LogisticRegression` at `C = 1 / (alpha * samples)`, and `coef_` and
-    `intercept_` have the same shapes. The parameters are described in `jaxprox.sklearn`.
+    `intercept_` have the same shapes. With weights, `samples` is their sum.
+
+    `class_weight` multiplies the samples' weights. It is a dict from labels to factors, or
+    "balanced" to give every class the same total. The other parameters are described in
+    `jaxprox.sklearn`.
 
     Example:
         >>> model = LogisticClassifier().fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"])
@@ -24,43 +31,118 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         ['no' 'yes']
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X, of shape (samples, features), and the labels y."""
+    # What an estimator has if it was pickled before this parameter existed.
+    class_weight: Any = None
+
+    def __init__(
+        self,
+        alpha: float | str = 0.01,
+        *,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        alphas: Any = 50,
+        cv: Any = 5,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        feature_groups: Any = None,
+        positive: bool = False,
+        signs: Any = None,
+        verbose: bool | int = False,
+        class_weight: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            l1_ratio=l1_ratio,
+            fit_intercept=fit_intercept,
+            alphas=alphas,
+            cv=cv,
+            tol=tol,
+            max_iter=max_iter,
+            feature_groups=feature_groups,
+            positive=positive,
+            signs=signs,
+            verbose=verbose,
+        )
+        self.class_weight = class_weight
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        groups: Any = None,
+        **params: Any,
+    ) -> Self:
+        """Fit to X, of shape (samples, features), and the labels y.
+
+        `offset` is added to the scores, and has the shape of `decision_function(X)`. `groups` and
+        any routed `params` go to the splitter of `alpha="cv"`.
+        """
         X, y = validate_data(self, X, y, **X_FORMAT)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         count = len(self.classes_)
         if count < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]!r}; at least 2 are needed")
-        coef, intercept = self._solve(X, labels, sample_weight, count if count > 2 else 1)
+        weights = read_weights(sample_weight, len(y))
+        weights = weights * self._class_factors(y, labels, weights)[labels]
+        offset = read_offset(offset, (len(y), count) if count > 2 else y.shape)
+        coef, intercept = self._solve(X, labels, weights, offset, {"groups": groups, **params})
         if count > 2:
             # A shift common to all classes changes no probability, so only a penalty fixes it.
             intercept = intercept - intercept.mean()
-            coef = coef - coef.mean(axis=1, keepdims=True) if self.alpha_ == 0 else coef
+            if self.alpha_ == 0 and not self.positive and self.signs is None:
+                coef = coef - coef.mean(axis=1, keepdims=True)
         self.coef_, self.intercept_ = np.atleast_2d(coef.T), np.atleast_1d(intercept)
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """A score for each row and class; for two classes, the log odds of the second."""
-        scores = self._linear_predictor(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return self._linear_predictor(X, offset)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The likeliest class for each row of X."""
-        likeliest = self._class_scores(X).argmax(axis=1)
+        likeliest = self._class_scores(X, offset).argmax(axis=1)
         return self.classes_[likeliest]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The probability of each of `classes_`, for each row of X."""
-        return special.softmax(self._class_scores(X), axis=1)
+        return special.softmax(self._class_scores(X, offset), axis=1)
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`, without its underflow."""
-        return special.log_softmax(self._class_scores(X), axis=1)
+        return special.log_softmax(self._class_scores(X, offset), axis=1)
 
-    def _class_scores(self, X: Any) -> np.ndarray:
-        scores = self._linear_predictor(X)
-        return np.pad(scores, ((0, 0), (1, 0))) if scores.shape[1] == 1 else scores
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The accuracy of the predictions."""
+        options = {} if offset is None else {"offset": offset}
+        return accuracy_score(y, self.predict(X, **options), sample_weight=sample_weight)
+
+    def _class_scores(self, X: Any, offset: Any) -> np.ndarray:
+        scores = self._linear_predictor(X, offset)
+        return np.pad(scores[:, None], ((0, 0), (1, 0))) if scores.ndim == 1 else scores
+
+    def _class_factors(self, y: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What `class_weight` multiplies the weights of each class by."""
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(labels, weights)
+            return np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
+        if not (self.class_weight is None or isinstance(self.class_weight, dict)):
+            raise ValueError(
+                f"class_weight must be None, 'balanced' or a dict, not {self.class_weight!r}"
+            )
+        factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        if not (np.isfinite(factors).all() and factors.min() >= 0 and weights @ factors[labels]):
+            raise ValueError(
+                "class_weight must be finite and not negative, and leave some sample a weight, "
+                f"but is {self.class_weight!r}"
+            )
+        return factors
+
+    def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> Any:
+        return -(weights @ offset)
 
     def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
         if len(self.classes_) == 2:

@@ -1,34 +1,64 @@
 """Regression with an elastic net penalty."""
 
+import numbers
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import validate_data
 
-from jaxprox.losses import Gamma, Huber, Loss, Poisson, Squared, StudentT
+from jaxprox.losses import Gamma, Huber, Loss, NegativeBinomial, Poisson, Squared, StudentT, Tweedie
 from jaxprox.sklearn.base import X_FORMAT, PenalizedModel
+from jaxprox.sklearn.inputs import read_offset, read_weights
 
-_LOG_LINK = ("poisson", "gamma")
+_LOG_LINK = ("poisson", "gamma", "negative_binomial", "tweedie")
 # Just under a half, so that the weights' rounding does not decide a tie.
 _MEDIAN_LEVEL = 0.5 - 1e-9
 
 
+def _finite_number(value: Any, name: str) -> float:
+    if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
 class _Regressor(RegressorMixin, PenalizedModel):
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X, of shape (samples, features), and the vector y."""
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        groups: Any = None,
+        **params: Any,
+    ) -> Self:
+        """Fit to X, of shape (samples, features), and the vector y.
+
+        `offset` is added to each sample's linear predictor. `groups` and any routed `params` go to
+        the splitter of `alpha="cv"`.
+        """
         X, y = validate_data(self, X, y, y_numeric=True, **X_FORMAT)
-        self.coef_, intercept = self._solve(X, y.astype(float), sample_weight)
+        weights, offset = read_weights(sample_weight, len(y)), read_offset(offset, y.shape)
+        metadata = {"groups": groups, **params}
+        self.coef_, intercept = self._solve(X, y.astype(float), weights, offset, metadata)
         self.intercept_ = float(intercept)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The fitted value for each row of X."""
-        return self._linear_predictor(X)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The fitted value for each row of X, at these offsets."""
+        return self._linear_predictor(X, offset)
 
-    def _first_intercept(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The R^2 of the predictions."""
+        options = {} if offset is None else {"offset": offset}
+        return r2_score(y, self.predict(X, **options), sample_weight=sample_weight)
+
+    def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> float:
         # Outliers could drag a mean into another basin of a nonconvex loss.
-        return float(np.quantile(y, _MEDIAN_LEVEL, weights=weights, method="inverted_cdf"))
+        return float(np.quantile(y - offset, _MEDIAN_LEVEL, weights=weights, method="inverted_cdf"))
 
 
 class StudentTRegressor(_Regressor):
@@ -55,6 +85,10 @@ class StudentTRegressor(_Regressor):
         cv: Any = 5,
         tol: float | None = None,
         max_iter: int = 1000,
+        feature_groups: Any = None,
+        positive: bool = False,
+        signs: Any = None,
+        verbose: bool | int = False,
     ) -> None:
         super().__init__(
             alpha,
@@ -64,6 +98,10 @@ class StudentTRegressor(_Regressor):
             cv=cv,
             tol=tol,
             max_iter=max_iter,
+            feature_groups=feature_groups,
+            positive=positive,
+            signs=signs,
+            verbose=verbose,
         )
         self.nu = nu
 
@@ -74,15 +112,26 @@ class StudentTRegressor(_Regressor):
 class GLMRegressor(_Regressor):
     """A penalised generalised linear model.
 
-    `loss` is "squared" (as scikit-learn's `ElasticNet`), "poisson" or "gamma" (half the deviance,
-    with a log link), or "huber", which is quadratic for residuals up to `delta`. `score` is R^2
-    for all of them. The other parameters are described in `jaxprox.sklearn`.
+    `loss` is one of:
+
+    - "squared", as in scikit-learn's `ElasticNet`;
+    - "huber", which is quadratic for residuals up to `delta`;
+    - "poisson" or "gamma";
+    - "negative_binomial", whose variance is `mean + dispersion * mean^2`;
+    - "tweedie", whose variance is proportional to `mean^power`.
+
+    The last four are half the deviance, with a log link; for exposures, give their logarithms as
+    `offset`. `score` is R^2 for all. The other parameters are described in `jaxprox.sklearn`.
 
     Example:
         >>> model = GLMRegressor(alpha=0.0, loss="poisson").fit([[0], [1], [2]], [1, 2, 4])
         >>> print(model.predict([[3]]).round(3))
         [8.]
     """
+
+    # What an estimator has if it was pickled before these parameters existed.
+    dispersion: float = 1.0
+    power: float = 1.5
 
     def __init__(
         self,
@@ -96,6 +145,12 @@ class GLMRegressor(_Regressor):
         cv: Any = 5,
         tol: float | None = None,
         max_iter: int = 1000,
+        feature_groups: Any = None,
+        positive: bool = False,
+        signs: Any = None,
+        verbose: bool | int = False,
+        dispersion: float = 1.0,
+        power: float = 1.5,
     ) -> None:
         super().__init__(
             alpha,
@@ -105,18 +160,24 @@ class GLMRegressor(_Regressor):
             cv=cv,
             tol=tol,
             max_iter=max_iter,
+            feature_groups=feature_groups,
+            positive=positive,
+            signs=signs,
+            verbose=verbose,
         )
         self.loss = loss
         self.delta = delta
+        self.dispersion = dispersion
+        self.power = power
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss in _LOG_LINK
         return tags
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The fitted mean for each row of X."""
-        linear = self._linear_predictor(X)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The fitted mean for each row of X, at these offsets."""
+        linear = self._linear_predictor(X, offset)
         return np.exp(linear) if self.loss in _LOG_LINK else linear
 
     def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
@@ -129,12 +190,18 @@ class GLMRegressor(_Regressor):
                 return Gamma(y, weights=weights)
             case "huber":
                 return Huber(y, self.delta, weights=weights)
-        raise ValueError(
-            f"loss must be 'squared', 'poisson', 'gamma' or 'huber', not {self.loss!r}"
-        )
+            case "negative_binomial":
+                dispersion = _finite_number(self.dispersion, "dispersion")
+                return NegativeBinomial(y, dispersion, weights=weights)
+            case "tweedie":
+                return Tweedie(y, _finite_number(self.power, "power"), weights=weights)
+        known = ", ".join(map(repr, ("squared", "huber", *_LOG_LINK)))
+        raise ValueError(f"loss must be one of {known}, not {self.loss!r}")
 
-    def _first_intercept(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> float:
         if self.loss == "huber":
-            return super()._first_intercept(y, weights)
-        mean = float(weights @ y)
-        return float(np.log(mean or 1)) if self.loss in _LOG_LINK else mean
+            return super()._first_intercept(y, weights, offset)
+        if self.loss == "squared":
+            return float(weights @ (y - offset))
+        mean = weights @ y
+        return float(np.log(mean if mean > 0 else 1) - special.logsumexp(offset, b=weights))

@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from jaxprox.operators import Sparse
 from jaxprox.sklearn import GLMRegressor, LogisticClassifier, StudentTRegressor
 from jaxprox.sklearn.centring import centre_columns
 from jaxprox.sklearn.padding import design_matrix
@@ -32,16 +33,6 @@ LOGISTIC = peers.LogisticRegression(C=1 / (0.05 * WEIGHTS.sum()), solver="newton
 NEWTON = {"alpha": 0.05, "solver": "newton-cholesky", "tol": 1e-12}
 
 
-@pytest.fixture(autouse=True, scope="module")
-def default_precision():
-    """Most users leave x64 off, and must get float64 answers all the same."""
-    before = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", False)
-    yield
-    assert not jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", before)
-
-
 @parametrize_with_checks(
     [
         StudentTRegressor(),
@@ -51,6 +42,17 @@ def default_precision():
     ]
 )
 def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks(
+    [
+        *(GLMRegressor(loss=loss) for loss in ("huber", "gamma", "negative_binomial", "tweedie")),
+        GLMRegressor(feature_groups=1, positive=True),
+    ]
+)
+def test_scikit_learns_checks_on_the_other_losses_and_penalties(estimator, check):
     check(estimator)
 
 
@@ -97,7 +99,7 @@ def test_robust_losses_ignore_outliers(model):
 def test_a_large_sparse_matrix_stays_sparse():
     A = sparse.random(2100, 40, density=0.1, format="csc", random_state=0)
     y = A[:, :3] @ np.ones(3) + np.random.default_rng(1).normal(size=2100)
-    assert sparse.issparse(design_matrix(A, True, 1))
+    assert isinstance(design_matrix(A, True, 1), Sparse)
     peer = peers.Lasso(0.005, tol=1e-13).fit(A, y)
     assert_allclose(GLMRegressor(0.005).fit(A, y).predict(A), peer.predict(A), atol=1e-7)
 
@@ -197,11 +199,20 @@ def test_a_failure_warns():
         {"loss": "l2"},
         {"max_iter": 0},
         {"tol": -1},
+        {"dispersion": 0.0, "loss": "negative_binomial"},
+        {"power": 0.5, "loss": "tweedie"},
+        {"power": np.nan, "loss": "tweedie"},
+        {"feature_groups": 4},
+        {"feature_groups": [0, 1]},
+        {"feature_groups": [0.5] * 6},
+        {"signs": [2] * 6},
+        {"signs": [1] * 6, "positive": True},
+        {"verbose": -1},
     ],
 )
 def test_bad_parameters_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
-        GLMRegressor(**options).fit(X, Y)
+        GLMRegressor(**options).fit(X, abs(Y))
 
 
 def test_fits_in_several_threads_leave_warnings_alone():

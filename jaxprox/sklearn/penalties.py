@@ -1,0 +1,122 @@
+"""The estimators' penalties: an elastic net of features or of groups, with optional signs.
+
+Each grows with every `|w_i|`, so its prox under sign constraints is the free prox of the nearest
+point with those signs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.penalties import ElasticNet, GroupL2, Penalty
+from jaxprox.penalties.guards import Rules
+from jaxprox.penalties.weights import Weighted
+from jaxprox.tracing.arrays import Numbers, Shape
+from jaxprox.tracing.pytree import floats
+from jaxprox.working_set.restriction import Rows, gather
+
+
+class Structure(NamedTuple):
+    """What the user asked of the coefficients, with an entry for each feature."""
+
+    groups: np.ndarray | None
+    """Ids from zero, without gaps."""
+    signs: np.ndarray | None
+    """1 for a coefficient that must not be negative, -1 for one that must not be positive."""
+
+    def penalty(self, shape: Shape, alpha: float, l1_ratio: float) -> Penalty:
+        """For an x of this shape, whose rows are the features, then padding, then the intercept."""
+        lam = np.full(shape, alpha)
+        lam[-1] = 0
+        signs = np.zeros(shape)
+        if self.signs is not None:
+            signs.T[..., : len(self.signs)] = self.signs
+        if self.groups is not None:
+            ids, weights = _all_groups(self.groups, shape)
+            norms = alpha * l1_ratio * weights
+            return GroupElasticNet(norms, ids, ridge=lam * (1 - l1_ratio), signs=signs)
+        if self.signs is not None:
+            return SignedElasticNet(lam, l1_ratio, signs=signs)
+        return ElasticNet(lam, l1_ratio)
+
+
+def _all_groups(groups: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """An id for each entry of x, and each group's weight: the root of its number of features."""
+    rows = np.r_[groups, groups.max() + 1 + np.arange(shape[0] - len(groups))]
+    # As long as x, so that the number of groups does not shape the program.
+    weights = np.sqrt(np.bincount(rows, minlength=np.prod(shape)))
+    weights[rows[-1]] = 0
+    return np.broadcast_to(rows, shape[::-1]).T, weights
+
+
+def _with_signs(v: Array, signs: Array) -> Array:
+    return jnp.where(signs * v < 0, 0, v)
+
+
+def _barrier(x: Array, signs: Array) -> Array:
+    return jnp.where(jnp.any(signs * x < 0), jnp.inf, 0)
+
+
+class SignedElasticNet(ElasticNet):
+    """`ElasticNet` subject to `signs * x >= 0`."""
+
+    signs: Numbers = floats(kw_only=True)
+
+    def __call__(self, x: Array) -> Array:
+        return self.finite_value(x) + _barrier(x, self.signs)
+
+    def finite_value(self, x: Array) -> Array:
+        return super().__call__(x)
+
+    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+        return super().prox(_with_signs(v, self.signs), step)
+
+    def lambda_max(self, gradient: Array) -> Array:
+        return super().lambda_max(_with_signs(-gradient, self.signs))
+
+
+class GroupElasticNet(GroupL2):
+    """`GroupL2` plus `sum(ridge * x^2) / 2`, subject to `signs * x >= 0`.
+
+    `lam` may go on beyond the last group.
+    """
+
+    ridge: Numbers = floats(kw_only=True)
+    signs: Numbers = floats(kw_only=True)
+
+    def _check_count(self, count: int, source: str) -> None:
+        pass
+
+    def _violations(self) -> Rules:
+        return Weighted._violations(self)
+
+    def __call__(self, x: Array) -> Array:
+        return self.finite_value(x) + _barrier(x, self.signs)
+
+    def finite_value(self, x: Array) -> Array:
+        return super().__call__(x) + jnp.sum(self.ridge * x * x) / 2
+
+    def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+        shrink = 1 / (1 + step * self.ridge)
+        return super().prox(shrink * _with_signs(v, self.signs), shrink * step)
+
+    def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
+        shrink = 1 / (1 + step * self.ridge)
+        slope = jnp.where(self.signs * v < 0, 0, shrink)
+        jacobian = super().prox_jacobian(slope * v, shrink * step)
+        return lambda tangent: jacobian(slope * tangent)
+
+    def scaled(self, factor: Numbers) -> Self:
+        return super().scaled(factor)._replace(ridge=self.ridge * factor)
+
+    def lambda_max(self, gradient: Array) -> Array:
+        return super().lambda_max(_with_signs(-gradient, self.signs))
+
+
+@gather.register
+def _(penalty: GroupElasticNet, rows: Rows) -> Penalty:
+    norms = gather.dispatch(GroupL2)(penalty, rows)
+    return norms._replace(ridge=rows.take(penalty.ridge), signs=rows.take(penalty.signs))
