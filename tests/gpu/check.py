@@ -1,0 +1,78 @@
+"""Compile the solvers for a T4 and an A100, without either: `make test-gpu`. Nothing is run.
+
+Each program is compiled in float32 for one card and in float64 for the other.
+"""
+
+import argparse
+import os
+import re
+
+import jax
+import numpy as np
+
+from tests.gpu.compiler import A100, T4, WITHOUT_A_DEVICE, imagined_device, lower_for
+from tests.gpu.programs import PROGRAMS
+from tests.gpu.rules import host_calls, lowering_faults
+
+
+def targets(position, everywhere):
+    """The cards and dtypes for the program at this position. Neighbours swap cards."""
+    straight, crossed = [(T4, "float32"), (A100, "float64")], [(A100, "float32"), (T4, "float64")]
+    return straight + crossed if everywhere else (straight, crossed)[position % 2]
+
+
+def memory_multiple(compiled, arguments):
+    """The compiler's own account of arguments, results and temporaries, over the arguments."""
+    usage = compiled.memory_analysis()
+    total = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+    return total / sum(leaf.nbytes for leaf in jax.tree.leaves(arguments))
+
+
+def check(name, card, dtype):
+    """Compile one program, print a row about it, and return its faults."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    build, allowed = PROGRAMS[name]
+    function, arguments = build(np.dtype(dtype))
+    lowered = lower_for(card, function, arguments)
+    compiled = lowered.compile()
+    text, memory = compiled.as_text(), memory_multiple(compiled, arguments)
+    fusions = len(re.findall(r" fusion\(", text))
+    print(f"{name:22} {card.name:5} {dtype:8} {fusions:7} {memory:7.1f} {allowed:7}", flush=True)
+    faults = [*lowering_faults(lowered.as_text(), dtype), *host_calls(text)]
+    if memory > allowed:
+        faults.append(f"needs {memory:.1f} times the memory of its arguments, not {allowed}")
+    return [f"{name}, {card.name}, {dtype}: {fault}" for fault in faults]
+
+
+def start_the_compiler():
+    """XLA and the plugin read these settings once, when they are first used."""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {WITHOUT_A_DEVICE}"
+    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
+    jax.config.update("jax_platforms", "cpu")
+    jax.devices()
+    try:
+        imagined_device(T4)
+    except (RuntimeError, NotImplementedError) as error:
+        raise SystemExit(f"JAX's CUDA plugin did not load; run `make test-gpu`. {error}") from None
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.gpu.check", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PROGRAMS, default=PROGRAMS, metavar="PROGRAM")
+    parser.add_argument("--everywhere", action="store_true", help="both dtypes on both cards")
+    options = parser.parse_args()
+    start_the_compiler()
+    print(f"{'program':22} {'card':5} {'dtype':8} {'fusions':>7} {'memory':>7} {'allowed':>7}")
+    faults = []
+    for position, name in enumerate(PROGRAMS):
+        if name in options.only:
+            for card, dtype in targets(position, options.everywhere):
+                faults += check(name, card, dtype)
+                jax.clear_caches()
+    if faults:
+        raise SystemExit("\n".join(faults))
+    print(f"With JAX {jax.__version__}, all compile, call no host code and fit their memory.")
+
+
+if __name__ == "__main__":
+    main()
