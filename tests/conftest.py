@@ -28,6 +28,13 @@ def _use_the_quicker_code_generator():
 
 _use_the_quicker_code_generator()
 
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: (
+        event.endswith("backend_compile_duration") and _COMPILED.append(seconds)
+    )
+)
+
 MAPS = Path("/proc/self/maps")
 
 # These folders' own arithmetic is explicit, so anything that the flags refuse is the library's.
@@ -66,3 +73,9 @@ def _release_programs():
     if MAPS.exists() and len(MAPS.read_text().splitlines()) > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def compilations():
+    """A function that gives the number of programs compiled so far in this process."""
+    return lambda: len(_COMPILED)

@@ -133,6 +133,10 @@ class Stepper(Protocol[Memory]):
 
     # A path solves one problem after another.
 
+    def for_a_path(self) -> Self:
+        """This stepper, with whatever takes long to compile and pays only over many solves."""
+        return self
+
     @property
     def extrapolates(self) -> bool:
         """Whether it pays to start beyond the last solution, on the line from the one before."""

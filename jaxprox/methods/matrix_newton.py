@@ -1,7 +1,7 @@
 """The default method on a data matrix: its Newton steps, taken on a working set of columns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -101,6 +101,9 @@ class MatrixNewton(Stepper[MatrixMemory]):
         if (stored := self.columns.stored(cache.store)) is not None:
             return evaluation.hessian_on_support(self.problem, point, stored)
         return super().hessian(point, metric, cache)
+
+    def for_a_path(self) -> Self:
+        return dataclasses.replace(self, columns=self.columns.in_finer_sizes())
 
     @property
     def extrapolates(self) -> bool:

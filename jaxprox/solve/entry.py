@@ -19,6 +19,7 @@ from jaxprox.solve.layout import Layout, read_start, widest_float
 from jaxprox.solve.options import Options, read_options
 from jaxprox.tracing import sharding, varying
 from jaxprox.tracing.closures import Closure
+from jaxprox.tracing.compiling import quick_jit
 from jaxprox.tracing.pytree import Pytree, nodes, static
 
 P = ParamSpec("P")
@@ -98,8 +99,7 @@ def compiled(function: Callable[Concatenate[Task, P], T]) -> Callable[Concatenat
     def precise(task: Task, *arrays: Any) -> T:
         return function(task, *arrays)  # type: ignore[call-arg]
 
-    # An input that goes unused may be the only one that names the mesh's devices.
-    @functools.partial(jax.jit, keep_unused=True)
+    @quick_jit
     @functools.wraps(function)
     def run(task: Task, *arrays: Any) -> T:
         return sharding.partitioned_automatically(precise, task, *arrays)

@@ -1,7 +1,7 @@
 """What a store of working columns offers, whether A is dense or sparse."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -73,6 +73,10 @@ class Columns(Protocol[Store]):
 
         Shapes are fixed under `jit`, so each size has its own copy of the iteration that uses it.
         """
+
+    def in_finer_sizes(self) -> Self:
+        """This store with more `fast_options`, which are quicker to run and slower to compile."""
+        return self
 
     @property
     def exact_size(self) -> int | None:

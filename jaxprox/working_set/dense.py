@@ -6,7 +6,7 @@ A is stored by rows, so a column is slow to read.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,7 +41,7 @@ _WELL_FILLED = 0.45
 # The smallest size that is compiled: a shorter product would be hardly any quicker.
 _LEAST_SIZE = 96
 # Each size of working set adds over half a second of compiling.
-_MOST_SIZES = 5
+_SIZES, _FINER_SIZES = 3, 5
 # A lasso's working set is seldom more than this many times A's rows.
 _ROOM = 1.1
 # The most unknowns to factorise on a working set; four times A's rows do for a lasso.
@@ -66,6 +66,11 @@ class DenseColumns(Columns[DenseStore]):
     outputs: int
     grouped: bool
     """Whether the penalty keeps or drops groups of coordinates."""
+    sizes: int = _SIZES
+    """The most sizes of working set to compile."""
+
+    def in_finer_sizes(self) -> Self:
+        return dataclasses.replace(self, sizes=_FINER_SIZES)
 
     @property
     def capacity(self) -> int:
@@ -84,11 +89,11 @@ class DenseColumns(Columns[DenseStore]):
         """The sizes of working set, close together where the support is likely to be."""
         rows, capacity = self.A.shape[0], self.capacity
         if self.grouped or 2 * max(rows, _LEAST_SIZE) >= capacity:
-            return size_ladder(capacity, _LEAST_SIZE, _MOST_SIZES)
-        return [
-            *size_ladder(max(int(_ROOM * rows), 2 * _LEAST_SIZE), _LEAST_SIZE, _MOST_SIZES - 1),
-            capacity,
-        ]
+            return size_ladder(capacity, _LEAST_SIZE, self.sizes)
+        likely = max(int(_ROOM * rows), 2 * _LEAST_SIZE)
+        # With only two sizes up to the likely one, the lower must serve the sparser half of them.
+        least = _LEAST_SIZE if self.sizes > _SIZES else max(likely // 3, _LEAST_SIZE)
+        return [*size_ladder(likely, least, self.sizes - 1), capacity]
 
     def empty(self) -> DenseStore:
         rows, columns = self.A.shape

@@ -12,8 +12,6 @@ from sklearn.model_selection import KFold
 
 import jaxprox as jp
 from jaxprox.penalties import L1, L21, MCP, SLOPE, ElasticNet, FreeIntercept, GroupL2
-from jaxprox.selection import cross_validation as validation
-from jaxprox.selection.paths import sweep
 
 pytestmark = pytest.mark.filterwarnings("error::jaxprox.ConvergenceWarning")
 
@@ -72,12 +70,12 @@ def test_lambda_max_is_nan_if_the_first_fit_fails():
         assert np.isnan(jp.lambda_max(squared(X, y * np.nan), LASSO))
 
 
-def test_path_matches_scikit_learn_and_compiles_once():
+def test_path_matches_scikit_learn_and_compiles_once(compilations):
     sizes = []
     for seed in range(2):
         X, y = data(seed)
         fits = jp.path(squared(X, y), LASSO, num=NUM, ratio=0.01)
-        sizes.append(sweep._cache_size())
+        sizes.append(compilations())
         assert fits.success.all() and "lams" in repr(fits)
         assert not fits.x[0, :-1].any() and fits.x[1, :-1].any()
         assert_allclose(fits.lams[-1] / fits.lams[0], 0.01)
@@ -128,14 +126,14 @@ def test_path_refuses_bad_input(options, message):
         jp.path(**{"f": squared(*data()), "g": LASSO, **options})
 
 
-def test_cross_validation_matches_scikit_learn_for_every_form_of_folds():
+def test_cross_validation_matches_scikit_learn_for_every_form_of_folds(compilations):
     X, y = data()
     weights = np.random.default_rng(1).uniform(0.5, 2, M)
     peer = LassoCV(alphas=LAMS / weights.sum(), cv=KFold(4), tol=1e-13).fit(X, y, weights)
     ids, sizes = np.arange(M) // 10, set()
     for folds in (KFold(4).split(X), 7 * ids, ids == np.arange(4)[:, None]):
         cv = jp.cross_validate(squared(X, y, weights), LASSO, LAMS, folds=folds)
-        sizes.add(validation._validate._cache_size())
+        sizes.add(compilations())
         assert_allclose(cv.losses, peer.mse_path_.T / 2, rtol=1e-6)
         assert_allclose(cv.lam, peer.alpha_ * weights.sum())
         assert_allclose(cv.result.x, [*peer.coef_, peer.intercept_], atol=1e-6)

@@ -17,7 +17,7 @@ from jaxprox import losses, methods, penalties
 from jaxprox.selection.cross_validation import cross_validate_quietly
 from jaxprox.selection.paths import lambda_max_quietly, path_quietly
 from jaxprox.solve.entry import read_task
-from jaxprox.solve.minimizing import minimize_quietly, solve
+from jaxprox.solve.minimizing import minimize_quietly
 
 X0 = np.zeros(2)
 QUICK = methods.ProxGradient()
@@ -27,7 +27,7 @@ def distance(x, centre):
     return jnp.sum((x - centre) ** 2) / 2
 
 
-def test_a_second_solve_sees_new_settings_and_compiles_nothing():
+def test_a_second_solve_sees_new_settings_and_compiles_nothing(compilations):
     settings, sizes = types.ModuleType("settings"), set()
 
     def f(x):
@@ -35,7 +35,7 @@ def test_a_second_solve_sees_new_settings_and_compiles_nothing():
 
     for settings.centre in (np.ones(2), np.full(2, 4.0)):
         assert_allclose(jp.minimize(f, None, X0, method=QUICK).x, settings.centre)
-        sizes.add(solve._cache_size())
+        sizes.add(compilations())
     assert len(sizes) == 1
 
 

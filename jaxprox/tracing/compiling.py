@@ -1,0 +1,73 @@
+"""Compiling a solver sooner, where the call is not part of the user's own `jit`.
+
+A solver is hundreds of small kernels, whose speed owes little to XLA's costliest passes. Options
+that skip those count only on the outermost `jit`.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprox.tracing.arrays import is_traced
+from jaxprox.tracing.jaxprs import all_equations
+
+# The older code generator takes half the time, but its scattered sums run 2.5 times as long. That
+# shows above this many terms.
+_FEW_SCATTERED_TERMS = 256
+_SCATTERED_SUMS = ("scatter-add", "scatter-max", "scatter-min")
+# It is gone from this version of JAX on.
+_NO_OLDER_GENERATOR = (0, 11)
+# Each piece of a program has a fixed cost, so there should be only enough to keep the cores busy.
+_PIECES_PER_CORE, _MOST_PIECES = 2, 32
+
+
+def quick_jit(function: Callable) -> Callable:
+    """`jax.jit(function)`, which outside any trace compiles for a CPU with fewer passes."""
+    # An input that goes unused may be the only one that names the mesh's devices.
+    jit = functools.partial(jax.jit, keep_unused=True)
+    usual = jit(function)
+    scatters_by_signature: dict[int, bool] = {}
+
+    @functools.cache
+    def with_options(scatters: bool) -> Callable:
+        # `usual` keeps its trace, so the look for scatters costs no second one.
+        return jit(
+            functools.wraps(function)(lambda *args: usual(*args)),
+            compiler_options=_options(scatters),
+        )
+
+    @functools.wraps(function)
+    def run(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        if not _may_choose_options(leaves):
+            return usual(*args)
+        signature = hash((structure, *map(np.shape, leaves)))
+        if signature not in scatters_by_signature:
+            scatters_by_signature[signature] = _scatters_much(usual.trace(*args).jaxpr)
+        return with_options(scatters_by_signature[signature])(*args)
+
+    return run
+
+
+def _may_choose_options(leaves: list) -> bool:
+    if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
+        return False
+    # Inside a trace, even a constant comes out traced.
+    return not (is_traced(leaves) or is_traced(jax.device_put(False)))
+
+
+def _scatters_much(jaxpr: Any) -> bool:
+    sums = (each for each in all_equations(jaxpr) if each.primitive.name in _SCATTERED_SUMS)
+    return any(each.invars[1].aval.size > _FEW_SCATTERED_TERMS for each in sums)
+
+
+def _options(scatters: bool) -> dict[str, Any]:
+    pieces = min(_PIECES_PER_CORE * (os.cpu_count() or 1), _MOST_PIECES)
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": pieces}
+    if scatters or jax.__version_info__ >= _NO_OLDER_GENERATOR:
+        return options
+    return options | {"xla_cpu_use_fusion_emitters": False}

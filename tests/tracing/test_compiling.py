@@ -1,0 +1,47 @@
+"""Compiler options go to eager calls alone, and never to a call inside the user's own trace."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxprox.tracing.compiling import _scatters_much, quick_jit
+
+X = np.arange(3.0)
+squares = quick_jit(lambda x: jnp.sum(x**2))
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        (lambda: squares(X), 5),
+        (lambda: jax.jit(squares)(X), 5),
+        (jax.jit(lambda: squares(X)), 5),
+        (lambda: jax.lax.map(lambda t: t + squares(X), X), X + 5),
+        (lambda: jax.vmap(lambda t: t + squares(X))(X), X + 5),
+        (lambda: jax.grad(squares)(X), 2 * X),
+        (lambda: jax.grad(lambda t: t * squares(X))(1.0), 5),
+        (lambda: jax.checkpoint(lambda: squares(X))(), 5),
+    ],
+)
+def test_it_runs_inside_and_outside_any_trace(call, expected):
+    assert_allclose(call(), expected)
+
+
+@pytest.mark.optimized
+def test_it_traces_once_and_compiles_once(compilations):
+    traces = []
+    double = quick_jit(lambda x: traces.append(x) or 2 * x)
+    before = compilations()
+    assert_allclose([double(X), double(X + 1)], [2 * X, 2 * X + 2])
+    assert len(traces) == compilations() - before == 1
+
+
+@pytest.mark.parametrize(("terms", "expected"), [(3, False), (3000, True)])
+def test_many_scattered_terms_are_noticed_inside_loops(terms, expected):
+    def add(x):
+        return jax.lax.fori_loop(0, 2, lambda _, x: x.at[np.zeros(terms, int)].add(1), x)
+
+    assert _scatters_much(jax.make_jaxpr(add)(X)) == expected
