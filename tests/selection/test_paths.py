@@ -74,15 +74,16 @@ def test_path_matches_scikit_learn_and_compiles_once(compilations):
     sizes = []
     for seed in range(2):
         X, y = data(seed)
+        before = compilations()
         fits = jp.path(squared(X, y), LASSO, num=NUM, ratio=0.01)
-        sizes.append(compilations())
+        sizes.append(compilations() - before)
         assert fits.success.all() and "lams" in repr(fits)
         assert not fits.x[0, :-1].any() and fits.x[1, :-1].any()
         assert_allclose(fits.lams[-1] / fits.lams[0], 0.01)
         for lam, x in zip(np.asarray(fits.lams), np.asarray(fits.x), strict=True):
             peer = Lasso(lam / M, tol=1e-13).fit(X, y)
             assert_allclose(x, [*peer.coef_, peer.intercept_], atol=1e-6)
-    assert sizes[0] == sizes[1]
+    assert sizes[1] == 0
 
 
 def test_each_solve_starts_from_the_last_success():
