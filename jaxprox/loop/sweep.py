@@ -67,7 +67,11 @@ def run_path(
 
 def _warm_start(setup: Setup, carry: _Carry, lam: Array) -> LoopState:
     project, last = setup.problem.project, carry.last
-    x = project(_extrapolate(carry, lam) if setup.stepper.extrapolates else last.x)
+    x = project(
+        _extrapolate(carry, lam, setup.problem.penalty.separable)
+        if setup.stepper.extrapolates
+        else last.x
+    )
     # Should f not be finite there, the loop retreats towards the last solution.
     moved = (carry.successes >= 2) & setup.stepper.extrapolates
     progress = select(moved, resume_progress(last.x, last.fun), start_progress(x))
@@ -76,10 +80,11 @@ def _warm_start(setup: Setup, carry: _Carry, lam: Array) -> LoopState:
     )
 
 
-def _extrapolate(carry: _Carry, lam: Array) -> Array:
-    """On the line through the last two solutions, but zero where that would change a sign."""
+def _extrapolate(carry: _Carry, lam: Array, separable: bool) -> Array:
+    """On the line through the last two solutions, but not past a kink of the penalty."""
     last, before = carry.last, carry.before
     reach = ratio(last.lam - lam, before.lam - last.lam)
     reach = jnp.where((carry.successes >= 2) & (reach > 0), reach, 0)
     x = last.x + jnp.minimum(reach, _FURTHEST_EXTRAPOLATION) * (last.x - before.x)
-    return jnp.where(jnp.sign(x) == jnp.sign(last.x), x, 0)
+    # Within a group that is not zero, a change of sign is no kink.
+    return jnp.where(jnp.sign(x) == jnp.sign(last.x) if separable else last.x != 0, x, 0)

@@ -91,8 +91,14 @@ def prox_step(penalty: Penalty, diagonal: Array) -> Array:
 
     Where coordinates share a step, the geometric mean serves large and small ones evenly.
     """
-    takes_any_step = penalty.separable or penalty.pool(diagonal) is diagonal
-    return 1 / diagonal if takes_any_step else jnp.exp(-penalty.pool(jnp.log(diagonal)))
+    if takes_any_step(penalty, diagonal):
+        return 1 / diagonal
+    return jnp.exp(-penalty.pool(jnp.log(diagonal)))
+
+
+def takes_any_step(penalty: Penalty, diagonal: Array) -> bool:
+    """Whether the prox takes a step for each coordinate, so that nothing is pooled."""
+    return penalty.separable or penalty.pool(diagonal) is diagonal
 
 
 def hessian_matrix(problem: Problem, point: Point) -> Array:
@@ -110,7 +116,7 @@ def term_size(point: Point) -> Array:
 def _positive(diagonal: Array, point: Point) -> Array:
     """Fill in where curvature vanishes, as it does for a linear f or a zero column."""
     # A sum of squares has at least twice this curvature, so the floor leaves it alone.
-    floor = ratio(point.gradient, 2 * jnp.sqrt(term_size(point))) ** 2
+    floor = (point.gradient * ratio(0.5, jnp.sqrt(term_size(point)))) ** 2
     diagonal = jnp.maximum(diagonal, floor)
     smallest = float(jnp.finfo(diagonal.dtype).tiny) ** _UNDERFLOW_POWER
     usable = (diagonal > smallest) & jnp.isfinite(diagonal)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import dot, epsilon, norm, norms, ratio
+from jaxprox.linalg.vectors import dot, epsilon, norm, ratio, sums
 from jaxprox.objective.centring import user_gradient
-from jaxprox.objective.metric import Metric, prox_step, term_size
+from jaxprox.objective.metric import Metric, prox_step, takes_any_step, term_size
 from jaxprox.objective.problem import Point, Problem
 
 # The roundings that a computed value is taken to be off by.
@@ -102,15 +102,17 @@ def _objective_noise(problem: Problem, point: Point) -> Array:
 def _apply_default_rule(
     problem: Problem, point: Point, diagonal: Array, found: Stationarity, x0: Array
 ) -> Stationarity:
-    x, eps, root = point.x, epsilon(point.x), jnp.sqrt(diagonal)
+    x, eps = point.x, epsilon(point.x)
     step = prox_step(problem.penalty, diagonal)
     y = problem.penalty.prox(x - step * point.gradient, step)
-    scaled_residual, x_size, start_size, x_size_over_step = norms(
-        (x - y) / (step * root), root * x, root * x0, x / (step * root)
-    )
+    # Where each coordinate has its own step this is M, and divisions would only cost time.
+    stiffness = diagonal if takes_any_step(problem.penalty, diagonal) else 1 / step
+    weight = diagonal if stiffness is diagonal else stiffness * (stiffness / diagonal)
+    squares = sums(weight * (x - y) * (x - y), diagonal * x * x, diagonal * x0 * x0, weight * x * x)
+    scaled_residual, x_size, start_size, x_size_over_step = map(jnp.sqrt, squares)
     # With little curvature a step ends at a kink or a bound, and its length understates its gain.
     penalty_fall = point.penalty_value - problem.penalty.finite_value(y)
-    gain = dot(point.gradient - (x - y) / step, x - y) + penalty_fall
+    gain = dot(point.gradient - stiffness * (x - y), x - y) + penalty_fall
 
     scale = root_objective(point)
     # Errors of `eps * x_size` in the terms of a sum of squares change it by this much.
