@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature, Factors, Model, Request
+from jaxprox.curvature.gram_matrix import gram_matrix, gram_matrix_of_outputs
 from jaxprox.linalg.vectors import LinearMap, as_matrix
-from jaxprox.losses import Elementwise
+from jaxprox.losses import Elementwise, Multinomial
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
 from jaxprox.tracing.pytree import static
@@ -47,7 +48,15 @@ class DatafitHessian(Curvature):
             factors = Factors(problem.A, weights, problem.loss.gradient(point.image))
             weigh = weights.__mul__
         concave = concave_diagonal(problem, point.x, request) if self.clip else None
-        parts = _Parts(problem.A, weigh, factors, concave, point.x, not problem.products_only)
+        parts = _Parts(
+            A=problem.A,
+            weigh=weigh,
+            factors=factors,
+            concave=concave,
+            x=point.x,
+            may_read_columns=not problem.products_only,
+            by_sample=isinstance(problem.loss, Elementwise | Multinomial),
+        )
         return _model(parts), None
 
     def _weights(self, problem: Problem, image: Array, request: Request) -> Array:
@@ -71,12 +80,6 @@ def concave_diagonal(problem: Problem, x: Array, request: Request) -> Array | No
     return (1 - request.majorant_weight) * jnp.asarray(problem.concave_curvature(x))
 
 
-def gram_matrix(A: Operator, weights: Array | None) -> Array:
-    """`A^T diag(weights) A`, for an `explicit` A."""
-    columns = A.columns() if weights is None else A.columns() * jnp.sqrt(weights)[:, None]
-    return columns.T @ columns
-
-
 class _Parts(NamedTuple):
     """`A^T weigh A + diag(concave)`, on arrays like x."""
 
@@ -86,10 +89,12 @@ class _Parts(NamedTuple):
     concave: Array | None
     x: Array
     may_read_columns: bool
+    by_sample: bool
+    """Whether `weigh` leaves samples apart."""
 
 
 def _model(parts: _Parts) -> Model:
-    A, weigh, factors, concave, x, may_read_columns = parts
+    A, weigh, factors, concave, x, may_read_columns, by_sample = parts
     has_columns = may_read_columns and A.explicit
     weights = factors.weights if has_columns and factors and x.ndim == 1 else None
 
@@ -98,10 +103,13 @@ def _model(parts: _Parts) -> Model:
         return image if concave is None else image + concave * v
 
     def matrix() -> Array:
-        if weights is None:
+        if weights is not None:
+            gram = gram_matrix(A, weights)
+        elif has_columns and by_sample and x.ndim == 2:
+            gram = gram_matrix_of_outputs(A, weigh, x.shape[1], x.dtype)
+        else:
             return as_matrix(product, x, _COLUMN_BATCH if has_columns else 1)
-        gram = gram_matrix(A, weights)
-        return gram if concave is None else gram + jnp.diag(concave)
+        return gram if concave is None else gram + jnp.diag(concave.ravel())
 
     def with_operator(part: Operator, take: Callable[[Array], Array]) -> Model:
         return _model(

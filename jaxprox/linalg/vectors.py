@@ -63,6 +63,11 @@ def number_true(flags: Array) -> Array:
     return sums(flags.astype(jnp.int32))[0]
 
 
+def outer(column: Array, row: Array) -> Array:
+    """A vector times a number or a row. `tensordot` would start a matrix product for it."""
+    return column * row if row.ndim == 0 else column[:, None] * row[None]
+
+
 def epsilon(a: Array) -> float:
     """The relative spacing of `a`'s dtype."""
     return float(jnp.finfo(a.dtype).eps)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import probe
+from jaxprox.linalg.vectors import outer, probe
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import WithIntercept
 from jaxprox.operators.intercept import centred
@@ -46,7 +46,7 @@ def user_gradient(problem: Problem, gradient: Array) -> Array:
     """A gradient in the solver's variables, as one in the user's."""
     if problem.centre is None:
         return gradient
-    return gradient.at[:-1].add(jnp.tensordot(problem.centre, gradient[-1], axes=0))
+    return gradient.at[:-1].add(outer(problem.centre, gradient[-1]))
 
 
 def frees_intercept(penalty: Penalty, x: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, probe, ratio
+from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, outer, probe, ratio
 from jaxprox.objective.linearization import Jacobian, gram_product, has_room_for_jacobian
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
@@ -75,7 +75,7 @@ def measure_metric(
     if last.column_squares is None:
         return _measure_function(problem, point, last, step, active)
     curvature = jnp.sum(problem.loss_majorant(point.image), axis=0)
-    diagonal = jnp.tensordot(last.column_squares, curvature, axes=0)
+    diagonal = outer(last.column_squares, curvature)
     return last._replace(diagonal=_positive(diagonal, point)), count()
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.linalg.vectors import outer
 from jaxprox.operators import Operator
 from jaxprox.tracing.arrays import per_row
 from jaxprox.tracing.control import count, fori_loop, select, when
@@ -214,7 +215,7 @@ class _Tiled(Operator):
             terms = (per_row(values[:, k], y) * _pick(y, rows[:, k]) for k in range(_TILE))
             return _add_at(total, places, jnp.asarray(sum(terms)))
 
-        start = jnp.tensordot(self.shift, jnp.sum(y, axis=0), axes=0)
+        start = outer(self.shift, jnp.sum(y, axis=0))
         return fori_loop(count(), blocks(self.tiles.used, _BLOCK), add, start)
 
 
