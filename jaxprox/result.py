@@ -5,6 +5,7 @@ import enum
 import warnings
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,6 +30,8 @@ class Status(enum.IntEnum):
     """The objective keeps falling as x grows: no minimiser was found."""
     RUNNING = 6
     """Not ended yet. Only `jaxprox.step` gives this."""
+    INFEASIBLE = 7
+    """The constraints could not be met. x is where they are violated least."""
 
 
 _MESSAGES = {
@@ -51,6 +54,10 @@ _MESSAGES = {
         "do this). Add a penalty or bounds."
     ),
     Status.RUNNING: "The stopping rule is not met yet. Take more steps.",
+    Status.INFEASIBLE: (
+        "The constraints could not be met, and x violates them least. Loosen them or, if they are "
+        "nonlinear, try another start."
+    ),
 }
 
 
@@ -114,6 +121,14 @@ class Result(Pytree):
     """None unless asked for."""
     aux: Any = dataclasses.field(default=None, kw_only=True)
     """With `has_aux=True`, what f returns beside its value at x."""
+    multipliers: tuple[Array, ...] = dataclasses.field(default=(), kw_only=True)
+    """For each term `h.of(c)` of g, in order, a subgradient of h at `c(x)`."""
+    _violation: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def violation(self) -> Array:
+        """The largest distance of a `c(x)` from its constraint set; zero without one."""
+        return jnp.zeros_like(self.fun) if self._violation is None else self._violation
 
     @property
     def success(self) -> Array:

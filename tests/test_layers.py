@@ -19,6 +19,7 @@ LAYERS = [
     "working_set",
     "methods",
     "loop",
+    "lagrangian",
     "solve",
     "selection",
     "problems",

@@ -1,7 +1,8 @@
 """What every penalty offers to the solvers."""
 
-from collections.abc import Callable
-from typing import Self
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ from jaxprox.tracing.pytree import Pytree
 
 
 class Penalty(Pytree):
-    """The g in f + g. A subclass lists its fields and defines `__call__` and `prox`."""
+    """The g in f + g. A subclass lists its fields and defines `__call__` and `prox`.
+
+    `g1 + g2` and `h.of(c)` are penalties too.
+    """
 
     def __call__(self, x: Array) -> Array:
         """g(x), infinite outside the domain."""
@@ -60,6 +64,11 @@ class Penalty(Pytree):
         """`g(x) - convex_part()(x)`: concave and continuously differentiable."""
         return jnp.zeros((), x.dtype)
 
+    @property
+    def is_indicator(self) -> bool:
+        """Whether g is zero wherever it is finite."""
+        return False
+
     def scaled(self, factor: Numbers) -> Self:
         """This penalty with its strength `lam` multiplied by `factor`."""
         if not hasattr(self, "lam"):
@@ -78,6 +87,19 @@ class Penalty(Pytree):
         """
         raise TypeError(f"{type(self).__name__} has no strength that makes x zero")
 
+    def of(self, c: Any) -> "Penalty":
+        """This penalty of `c(x)`, for a function c, or of `c @ x`, for a matrix or an operator.
+
+        A function may be nonlinear. It takes x as f does, and returns one array.
+        """
+        return composed(self, c)
+
+    def __add__(self, other: Any) -> "Penalty":
+        return added(self, other, on_left=False)
+
+    def __radd__(self, other: Any) -> "Penalty":
+        return added(self, other, on_left=True)
+
 
 class Constraint(Penalty):
     """The indicator of a closed convex set. A subclass defines `contains` and `prox`."""
@@ -93,6 +115,10 @@ class Constraint(Penalty):
 
     def finite_value(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
+
+    @property
+    def is_indicator(self) -> bool:
+        return True
 
     def penalized(self, shape: Shape) -> Array:
         return jnp.zeros(shape, bool)
@@ -111,6 +137,10 @@ class Zero(Penalty):
     def separable(self) -> bool:
         return True
 
+    @property
+    def is_indicator(self) -> bool:
+        return True
+
     def scaled(self, factor: Numbers) -> Self:
         return self
 
@@ -119,3 +149,28 @@ class Zero(Penalty):
 
     def lambda_max(self, gradient: Array) -> Array:
         return jnp.zeros((), gradient.dtype)
+
+
+def is_fixed(part: Penalty, parts: Sequence[Penalty]) -> bool:
+    """Whether `part` is a constraint to leave alone while other `parts` supply the strength."""
+    return part.is_indicator and not all(other.is_indicator for other in parts)
+
+
+def scale_parts(parts: Sequence[Penalty], factor: Numbers) -> tuple[Penalty, ...]:
+    """The parts of a sum, scaled. Constraints stay as they are."""
+    return tuple(part if is_fixed(part, parts) else part.scaled(factor) for part in parts)
+
+
+# The results of these two are subclasses of `Penalty`, so `algebra.py` registers their bodies.
+
+
+@functools.singledispatch
+def composed(h: Penalty, c: Any) -> Penalty:
+    """`h.of(c)`."""
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def added(g: Penalty, other: Any, on_left: bool) -> Penalty:
+    """`g + other`, or `other + g`."""
+    raise NotImplementedError

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties.base import Constraint, Penalty, Zero
+from jaxprox.penalties.base import Penalty, is_fixed, scale_parts
 from jaxprox.penalties.guards import largest
 from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats
 from jaxprox.tracing.pytree import bind
@@ -94,21 +94,19 @@ class Blockwise(Penalty):
     def concave_part(self, x: Array) -> Array:
         return jnp.asarray(sum(part.concave_part(piece) for part, piece in self._pieces(x)))
 
-    def _is_fixed(self, part: Penalty) -> bool:
-        """Whether `part` is a constraint to leave alone while other parts supply the strength."""
-        others = any(not isinstance(other, Constraint | Zero) for other in self._parts())
-        return others and isinstance(part, Constraint)
+    @property
+    def is_indicator(self) -> bool:
+        return all(part.is_indicator for part in self._parts())
 
     def scaled(self, factor: Numbers) -> Self:
-        parts = [part if self._is_fixed(part) else part.scaled(factor) for part in self._parts()]
-        return self._with_parts(parts)
+        return self._with_parts(scale_parts(self._parts(), factor))
 
     def penalized(self, shape: Shape) -> Array:
         return self._join([part.penalized(own) for part, own in self._shaped(shape)])
 
     def lambda_max(self, gradient: Array) -> Array:
-        pieces = self._pieces(gradient)
-        factors = [part.lambda_max(piece) for part, piece in pieces if not self._is_fixed(part)]
+        pieces, parts = self._pieces(gradient), self._parts()
+        factors = [part.lambda_max(piece) for part, piece in pieces if not is_fixed(part, parts)]
         return largest(jnp.stack(factors))
 
     def _bind(self, x: ArraySpec) -> Self:

@@ -23,13 +23,17 @@ from jaxprox.tracing.pytree import Pytree, static
 _INWARD_NUDGE = 16
 
 
-class _Function(Pytree):
+class UserFunction(Pytree):
     """A user's function that is not yet hoisted."""
 
     function: Callable = static()
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
+
+
+# The name in released pickles.
+_Function = UserFunction
 
 
 def _as_argument(leaf: Any) -> Array:
@@ -56,8 +60,8 @@ class Custom(Penalty):
     [1.0, -0.5]
     """
 
-    _value: _Function | Closure
-    _prox: _Function | Closure
+    _value: UserFunction | Closure
+    _prox: UserFunction | Closure
     args: tuple
     _separable: bool = static()
 
@@ -72,8 +76,8 @@ class Custom(Penalty):
         if not isinstance(args, tuple | list):
             raise TypeError(f"Custom's args must be a tuple, not {type(args).__name__}")
         self._set(
-            _value=_Function(value),
-            _prox=_Function(prox),
+            _value=UserFunction(value),
+            _prox=UserFunction(prox),
             args=jax.tree.map(_as_argument, tuple(args)),
             _separable=bool(separable),
         )
@@ -114,7 +118,7 @@ class Custom(Penalty):
         return lax.cond(jnp.isposinf(value), nearby, lambda: value)
 
     def _bind(self, x: ArraySpec) -> Self:
-        if not (isinstance(self._value, _Function) and isinstance(self._prox, _Function)):
+        if not (isinstance(self._value, UserFunction) and isinstance(self._prox, UserFunction)):
             return self
         args = cast_floats(self.args, x.dtype)
         step = jax.ShapeDtypeStruct(x.shape if self.separable else (), x.dtype)

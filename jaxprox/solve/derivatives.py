@@ -66,11 +66,11 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         hessian=problem.hessian(hessian_point(point, metric)),
         jacobian=problem.penalty.prox_jacobian(x - step * point.gradient, step),
         step=step,
-        error=-_push(fixed_point_map, given, tangents[0]) / step,
+        error=-push(fixed_point_map, given, tangents[0]) / step,
         separable=problem.penalty.separable,
     )
     change = system.root * _solve(system, step * metric.diagonal, success)
-    return solution, _nan_unless(success, to_user(problem, change), tangents[0])
+    return solution, nan_unless(success, to_user(problem, change), tangents[0])
 
 
 def _prox_gradient_step(problem: Problem, x: Array, solution: Array, step: Array) -> Array:
@@ -107,8 +107,8 @@ def _objective_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         smooth = problem.smooth(x, problem.image(x))
         return smooth + problem.penalty.finite_value(y) + dot(gradient, y)
 
-    tangent = _push(lagrangian, given, tangents[0])
-    return _objective(*primals), _nan_unless(success, tangent, tangents[0])
+    tangent = push(lagrangian, given, tangents[0])
+    return _objective(*primals), nan_unless(success, tangent, tangents[0])
 
 
 def _moving(tangents: Any) -> dict[int, Array]:
@@ -117,7 +117,7 @@ def _moving(tangents: Any) -> dict[int, Array]:
     return {position: leaf for position, leaf in leaves if not isinstance(leaf, SymbolicZero)}
 
 
-def _push(function: Callable[[Problem], Array], problem: Problem, tangents: Any) -> Array:
+def push(function: Callable[[Problem], Array], problem: Problem, tangents: Any) -> Array:
     """`jax.jvp` in the moving leaves alone: a zero tangent for the matrix would be a copy of it."""
     (leaves, structure), moving = jax.tree.flatten(problem), _moving(tangents)
 
@@ -129,7 +129,7 @@ def _push(function: Callable[[Problem], Array], problem: Problem, tangents: Any)
     return jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))[1]
 
 
-def _nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
+def nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
     """`tangent`; without success NaN, which in reverse mode reaches every one of `sources`.
 
     A factor of NaN on `tangent` would not do: in reverse mode the prox's `where` can drop it.
@@ -151,14 +151,36 @@ def _step_and_metric(problem: Problem, x: Array) -> tuple[Array, Metric]:
 
 
 def _solve(system: face.System, diagonal: Array, active: Array) -> Array:
-    """Solve `(I - U + U H) d = b`. The answer is NaN if it does not satisfy the system.
+    """Solve `(I - U + U H) d = b`. The answer is NaN if it does not satisfy the system."""
+    dense = system.b.size <= DENSE_HESSIAN_SIZE
+    passes = _REFINEMENTS if dense else 1
+
+    def refined(approximate: LinearMap) -> Callable:
+        def solve(matvec: LinearMap, b: Array) -> Array:
+            def refine(_: Array, d: Array) -> Array:
+                return d + approximate(b - matvec(d))
+
+            return fori_loop(0, passes, refine, jnp.zeros_like(b))
+
+        return checked(solve, active)
+
+    inverses = inverses_by_factors(system) if dense else inverses_by_cg(system, diagonal, active)
+    return linear_solve(face_map(system), system.b, *map(refined, inverses))
+
+
+def face_map(system: face.System) -> LinearMap:
+    """`I - U + U H`."""
+    return lambda d: d + system.projector(system.hessian(d) - d)
+
+
+def inverses_by_cg(
+    system: face.System, diagonal: Array, active: Array
+) -> tuple[LinearMap, LinearMap]:
+    """The inverse of `face_map` and its transpose.
 
     `diagonal` estimates that of H, which is far from even where coordinates share a step.
     """
-    hessian, projector, b, _ = system
-
-    def matvec(d: Array) -> Array:
-        return d + projector(hessian(d) - d)
+    hessian, projector, *_ = system
 
     def on_face(b: Array) -> Array:
         return face.solve_by_cg(
@@ -169,35 +191,32 @@ def _solve(system: face.System, diagonal: Array, active: Array) -> Array:
             active=active,
         ).direction
 
-    if b.size > DENSE_HESSIAN_SIZE:
-        forward = _checked(lambda b: b + on_face(b - hessian(b)), 1, active)
-        backward = _checked(lambda b: b + (d := on_face(b)) - hessian(d), 1, active)
-        return linear_solve(matvec, b, forward, backward)
+    return lambda b: b + on_face(b - hessian(b)), lambda b: b + (d := on_face(b)) - hessian(d)
 
+
+def inverses_by_factors(system: face.System) -> tuple[LinearMap, LinearMap]:
+    """Nearly the inverse of `face_map`, and its transpose."""
     # The shift lets a singular system through when it has a solution; refining removes it. A
     # smaller one would magnify rounding into a visible drift along the null space.
-    matrix = jax.lax.stop_gradient(as_matrix(matvec, b, 1))
-    sizes = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), epsilon(b) ** 0.5)
+    matrix = jax.lax.stop_gradient(as_matrix(face_map(system), system.b, 1))
+    sizes = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), epsilon(matrix) ** 0.5)
     # With an inverse, higher derivatives start no batched LAPACK calls side by side, which can
     # deadlock on a CPU with few cores.
-    inverse = jnp.linalg.inv(matrix + jnp.diag(epsilon(b) ** _SHIFT_POWER * sizes))
-    forward = _checked(lambda b: (inverse @ b.ravel()).reshape(b.shape), _REFINEMENTS, active)
-    backward = _checked(lambda b: (b.ravel() @ inverse).reshape(b.shape), _REFINEMENTS, active)
-    return linear_solve(matvec, b, forward, backward)
+    inverse = jnp.linalg.inv(matrix + jnp.diag(epsilon(matrix) ** _SHIFT_POWER * sizes))
+    return (
+        lambda b: (inverse @ b.ravel()).reshape(b.shape),
+        lambda b: (b.ravel() @ inverse).reshape(b.shape),
+    )
 
 
-def _checked(approximate: LinearMap, passes: int, active: Array) -> Callable:
-    """A solver that refines `approximate`, and gives NaN unless the system holds."""
+def checked(attempt: Callable[[LinearMap, Array], Array], active: Array) -> Callable:
+    """The solver `attempt(matvec, b)`, made to give NaN unless the system holds."""
 
     def solve(matvec: LinearMap, b: Array) -> Array:
         # The squares of a tiny tangent would underflow, and any answer would pass.
         size = jnp.max(jnp.abs(b))
         b = b / jnp.where(size > 0, size, 1)
-
-        def refine(_: Array, d: Array) -> Array:
-            return d + approximate(b - matvec(d))
-
-        d = fori_loop(0, passes, refine, jnp.zeros_like(b))
+        d = attempt(matvec, b)
         holds = norm(b - matvec(d)) <= epsilon(b) ** _ACCEPTED_POWER * norm(b)
         return jnp.where(active, jnp.where(holds, size * d, jnp.nan), 0)
 

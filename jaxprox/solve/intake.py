@@ -9,10 +9,12 @@ from jaxprox.objective.datafit import Datafit, Model
 from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Penalty, as_penalty
+from jaxprox.penalties.algebra import Composed, Sum, has_prox
 from jaxprox.penalties.tree import PerLeaf
 from jaxprox.solve.black_box import read_black_box, read_model_fit
 from jaxprox.solve.layout import Layout
-from jaxprox.tracing.arrays import Shape, cast_floats
+from jaxprox.solve.sums import over_leaves, split
+from jaxprox.tracing.arrays import cast_floats
 from jaxprox.tracing.closures import hoisting_for
 from jaxprox.tracing.pytree import bind
 
@@ -29,12 +31,16 @@ def _read_smooth(
     f: Any, args: tuple, x: Array, layout: Layout, has_aux: bool
 ) -> Datafit | ModelFit | BlackBox:
     if not isinstance(f, Datafit):
-        return read_black_box(f, args, x, layout, has_aux)
+        return read_black_box(_no_smooth_term if f is None else f, args, x, layout, has_aux)
     if isinstance(f.A, Model):
         return read_model_fit(f, args, x, layout, has_aux)
     if has_aux:
         raise TypeError("has_aux=True needs a plain function or a model; a matrix has no aux")
     return _read_datafit(f, args, x, layout)
+
+
+def _no_smooth_term(*_: Any) -> float:
+    return 0.0
 
 
 def _read_datafit(f: Datafit, args: tuple, x: Array, layout: Layout) -> Datafit:
@@ -49,18 +55,23 @@ def _read_datafit(f: Datafit, args: tuple, x: Array, layout: Layout) -> Datafit:
 
 
 def _read_penalty(g: Any, x: Array, layout: Layout) -> Penalty:
+    penalty = _as_one_penalty(g, layout)
+    if not has_prox(penalty):
+        return split(penalty, x)
+    penalty.check_shape(x.shape)
+    return bind(penalty, jax.ShapeDtypeStruct(x.shape, x.dtype))
+
+
+def _as_one_penalty(g: Any, layout: Layout) -> Penalty:
     """One penalty for an array. For a pytree, one for each leaf or a prefix tree of them."""
 
     def is_penalty(node: Any) -> bool:
         return node is None or hasattr(node, "prox")
 
-    def fitted(penalty: Any, shape: Shape) -> Penalty:
-        penalty = as_penalty(penalty)
-        penalty.check_shape(shape)
-        return bind(penalty, jax.ShapeDtypeStruct(shape, x.dtype))
-
     if layout.is_array or g is None:
-        return fitted(g, x.shape)
+        return as_penalty(g)
+    if isinstance(g, Sum | Composed):
+        return over_leaves(g, layout)
     positions = layout.without_others().tree_of(range(len(layout.shapes)))
     given, prefix = jax.tree.flatten(g, is_leaf=is_penalty)
     try:
@@ -68,8 +79,8 @@ def _read_penalty(g: Any, x: Array, layout: Layout) -> Penalty:
     except ValueError:
         raise ValueError(f"g has structure {prefix}, but x0 has {layout.structure}") from None
     penalties = [
-        fitted(penalty, layout.shapes[position])
+        penalty
         for penalty, subtree in zip(given, subtrees, strict=True)
-        for position in jax.tree.leaves(subtree)
+        for _ in jax.tree.leaves(subtree)
     ]
     return PerLeaf(tuple(penalties), layout.shapes)

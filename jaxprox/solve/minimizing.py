@@ -5,10 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxprox.lagrangian.terms import Split
 from jaxprox.loop import outer, sweep
 from jaxprox.methods.base import Method
 from jaxprox.result import Result, warn_on_failure
-from jaxprox.solve import batching, derivatives
+from jaxprox.solve import batching, derivatives, with_multipliers
 from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
@@ -34,9 +35,10 @@ def minimize(
     respect to anything that f and g hold or close over.
 
     Args:
-        f: A `Datafit`, or any function `f(x, *args)` that returns a scalar.
+        f: A `Datafit`, any function `f(x, *args)` that returns a scalar, or None for zero.
         g: A penalty, or None for zero. For a pytree x, one penalty that applies to each leaf, or
-            a tree of them like x.
+            a tree of them like x. Sums `g1 + g2` and penalties of a map `h.of(c)` are solved by
+            an augmented Lagrangian method, whose steps are its rounds.
         x0: The start: an array or a pytree of arrays. Its dtype is the dtype of the solve.
             Leaves that are not numbers, such as functions, flags and keys, pass through.
         args: Further arguments of a plain f or of a model. New arrays here do not recompile.
@@ -74,6 +76,8 @@ def minimize_quietly(f: Any, g: Any, x0: Any, *, args: Any = (), **options: Any)
 @compiled
 def solve(task: Task) -> Result:
     """The solution, in the user's layout and with its derivatives."""
+    if isinstance(task.problem.g, Split):
+        return with_multipliers.solve(task)
     run = batching.sharing_matrices(outer.run)
     result = run(*jax.lax.stop_gradient((task.problem, task.method, task.x, task.settings)))
     return _with_derivatives(task, result)
@@ -81,6 +85,8 @@ def solve(task: Task) -> Result:
 
 def solve_path(task: Task, lams: Array) -> Result:
     """The stacked solutions for `g.scaled(lam)`, for use in `compiled` code."""
+    if isinstance(task.problem.g, Split):
+        return with_multipliers.solve_path(task, lams)
     problem, run = task.problem, batching.sharing_matrices(sweep.run_path)
     results = run(*jax.lax.stop_gradient((problem, task.method, task.x, task.settings, lams)))
 

@@ -1,0 +1,1 @@
+"""Sums of penalties and general constraints, against CVXPY and other peers."""

@@ -1,0 +1,1 @@
+"""The augmented Lagrangian method, for `f(x) + g(x) + h(c(x))`."""

@@ -1,0 +1,173 @@
+"""Minimising an augmented Lagrangian: proximal Newton steps, with its generalised Hessian."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.curvature.base import Model
+from jaxprox.inner import PrimalSSN
+from jaxprox.inner.base import Accuracy, Solution, Subproblem
+from jaxprox.lagrangian.function import Evaluated, Lagrangian
+from jaxprox.lagrangian.line_search import search_towards
+from jaxprox.lagrangian.optimality import imbalance
+from jaxprox.lagrangian.scales import Scales
+from jaxprox.linalg.vectors import as_matrix, epsilon, finite_or_zero, probe
+from jaxprox.objective.work import Work
+from jaxprox.tracing.control import count, fori_loop, while_loop
+
+FACTORISED_SIZE = 1024
+"""Up to this many unknowns the Hessian is formed and factorised, and above it CG takes over."""
+
+_EXACT = PrimalSSN(dense=True, max_steps=8)
+_BY_CG = PrimalSSN(max_steps=4, max_cg_steps=1000)
+# The most entries in the intermediate results of one batch of Hessian products.
+_BATCH_ENTRIES = 2**22
+# Random probes for the diagonal of `J^T W J`, which preconditions CG.
+_DIAGONAL_PROBES = 8
+# The error left in a Newton system, over the gradient.
+_FORCING = 0.1
+# After this many steps the scales are measured again, as x may have gone far.
+_MAX_STEPS = 30
+# The same once x is this many times as long.
+_MAX_GROWTH = 100
+# The damping after a full step over that before; and after an indefinite model or a failed search.
+_RELIEF, _GROWTH = 0.2, 10
+# The damping rises by this factor after a step that the search cut to less than this share.
+_SHORT_GROWTH, _SHORT_STEP = 3, 0.1
+# The least damping, over the curvature, after the model was found indefinite.
+_LEAST_SHIFT = 1e-3
+# The roundings that a computed value is taken to be off by.
+_ROUNDINGS = 4
+
+
+class Goal(NamedTuple):
+    """A minimisation may end once the `imbalance` is `per_mismatch * mismatch + absolute`."""
+
+    per_mismatch: Array
+    absolute: Array
+    force: Array
+    """For `imbalance`."""
+
+
+class Descent(NamedTuple):
+    """The state of a minimisation."""
+
+    at: Evaluated
+    damping: Array
+    """The multiple of the stiffness that is added to the Hessian."""
+    imbalance: Array
+    first_mismatch: Array
+    finished: Array
+    """Whether the goal is met, or the run is `stuck`."""
+    stuck: Array
+    """Whether rounding has put an end to progress short of the goal."""
+    concave: Array
+    """Whether any model was indefinite."""
+    work: Work
+    """Its `inner_steps` are Newton steps."""
+    running: Array
+
+
+def descend(
+    lagrangian: Lagrangian, x: Array, damping: Array, scales: Scales, goal: Goal, active: Array
+) -> Descent:
+    """Take Newton steps from x until the goal is met or the scales are stale."""
+    problem = lagrangian.problem
+
+    def imbalance_at(at: Evaluated) -> Array:
+        return imbalance(problem.penalty, at.x, at.gradient, scales, goal.force)
+
+    def step(last: Descent) -> Descent:
+        solution = _solve_model(lagrangian, last, scales)
+        noise = _noise(last.at, scales)
+        usable = last.running & ~solution.indefinite
+        at, size, trials = search_towards(lagrangian, last.at, solution.y, noise, usable)
+
+        left = imbalance_at(at)
+        allowed = goal.per_mismatch * scales.row_length(at.mismatch) + goal.absolute
+        reached = left <= allowed
+        stuck = usable & (at.value >= last.at.value - noise) & (left > last.imbalance / 2)
+        work = last.work.plus(solution.work._replace(inner_steps=1))
+        grown = scales.length_of(at.x) > _MAX_GROWTH * scales.length
+        return Descent(
+            at=at,
+            damping=_adapt(last.damping, size, solution.indefinite, scales),
+            imbalance=left,
+            first_mismatch=last.first_mismatch,
+            finished=reached | stuck,
+            stuck=stuck & ~reached,
+            concave=last.concave | solution.indefinite,
+            work=work.plus_products(trials * problem.gradient_cost),
+            running=~(reached | stuck | grown) & (work.inner_steps < _MAX_STEPS),
+        )
+
+    at, no = lagrangian.evaluate(x), jnp.array(False)
+    start = Descent(
+        at=at,
+        damping=damping,
+        imbalance=imbalance_at(at),
+        first_mismatch=scales.row_length(at.mismatch),
+        finished=no,
+        stuck=no,
+        concave=no,
+        work=Work.none().plus_products(problem.gradient_cost),
+        running=active,
+    )
+    return while_loop(lambda state: state.running, step, start)
+
+
+def _solve_model(lagrangian: Lagrangian, state: Descent, scales: Scales) -> Solution:
+    """The minimiser of g plus the damped quadratic model of the rest."""
+    at, x, cost = state.at, state.at.x, lagrangian.problem.gradient_cost
+    hessian = lagrangian.hessian(at, scales.offset)
+    unit = scales.stiffness * scales.columns
+
+    def product(v: Array) -> Array:
+        return hessian(v) + state.damping * unit * v
+
+    def matrix() -> Array:
+        batch = max(1, _BATCH_ENTRIES // (at.shifted.size + at.point.image.size + x.size))
+        return finite_or_zero(as_matrix(product, x, None if batch >= x.size else batch))
+
+    dense = x.size <= FACTORISED_SIZE
+    metric = unit if dense else unit + envelope_diagonal(lagrangian, at)
+    subproblem = Subproblem(
+        x=x,
+        gradient=at.gradient,
+        penalty=lagrangian.problem.penalty,
+        model=Model(product, cost, matrix, cost * x.size),
+        metric=metric,
+        regularization=jnp.zeros_like(state.damping),
+        accuracy=Accuracy(),
+    )
+    softest = jnp.mean(scales.columns / metric) ** 0.5
+    accuracy = Accuracy(absolute=_FORCING * softest * state.imbalance)
+    solver = _EXACT if dense else _BY_CG
+    return solver.solve(subproblem._replace(accuracy=accuracy), None, state.running)[0]
+
+
+def envelope_diagonal(lagrangian: Lagrangian, at: Evaluated) -> Array:
+    """An estimate of the diagonal of `J^T W J`. W over r is about its own square."""
+    c, weigh = lagrangian.terms.linearize(at.x), lagrangian.envelope_hessian(at)
+
+    def add(seed: Array, total: Array) -> Array:
+        rows = probe(seed, at.shifted) / jnp.sqrt(lagrangian.weights)
+        return total + c.pull(weigh(rows)) ** 2 / _DIAGONAL_PROBES
+
+    return fori_loop(count(), count(_DIAGONAL_PROBES), add, jnp.zeros_like(at.x))
+
+
+def _noise(at: Evaluated, scales: Scales) -> Array:
+    """The rounding error of the augmented Lagrangian's value."""
+    force = scales.force_of(at.point.gradient) + scales.row_force(at.multipliers)
+    size = jnp.abs(at.point.smooth) + jnp.abs(at.point.penalty_value) + jnp.abs(at.value)
+    return _ROUNDINGS * epsilon(size) * (size + force * scales.length)
+
+
+def _adapt(damping: Array, size: Array, indefinite: Array, scales: Scales) -> Array:
+    """Less damping after a full step, and more after a very short one."""
+    factor = jnp.where(size == 1, _RELIEF, jnp.where(size < _SHORT_STEP, _SHORT_GROWTH, 1))
+    least = jnp.where(indefinite, _LEAST_SHIFT * scales.curvature / scales.stiffness, 0)
+    damping = jnp.where(size > 0, factor * damping, jnp.maximum(_GROWTH * damping, least))
+    return jnp.clip(damping, epsilon(damping), 1 / epsilon(damping))

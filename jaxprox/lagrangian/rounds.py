@@ -1,0 +1,191 @@
+"""The method of multipliers: test x and y, minimise the augmented Lagrangian, and move y.
+
+If that stalls short of the constraints, one round minimises their violation alone. Either it ends
+infeasible too, which is the verdict, or the method starts again from there with larger weights.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.function import Lagrangian
+from jaxprox.lagrangian.newton import descend
+from jaxprox.lagrangian.optimality import Optimality, measure_optimality
+from jaxprox.lagrangian.scales import Scales, measure_scales
+from jaxprox.lagrangian.schedule import (
+    FIRST_WEIGHT,
+    Schedule,
+    adapt,
+    feasibility_round,
+    is_least_violating,
+    next_round,
+)
+from jaxprox.lagrangian.terms import take_terms
+from jaxprox.lagrangian.verdict import Best, Progress, judge, note_point, start_progress
+from jaxprox.linalg.vectors import norm
+from jaxprox.loop import display, history
+from jaxprox.loop.bar import PathCount, report_solve
+from jaxprox.loop.settings import Settings
+from jaxprox.methods.base import Report
+from jaxprox.objective.metric import Metric, measure_metric, start_metric
+from jaxprox.objective.problem import Problem
+from jaxprox.objective.work import Work
+from jaxprox.result import Result, Stats, Status
+from jaxprox.tracing.control import count, scan, select, while_loop
+from jaxprox.tracing.pytree import is_invalid
+
+# The method starts again at most this often, each time with this many times the weight.
+_MAX_RESTARTS, _RESTART_GROWTH = 2, 100.0
+# An assessment takes a gradient and two Hessian products, beside the metric.
+_ASSESSMENT_COST = 3
+
+
+class _State(NamedTuple):
+    schedule: Schedule
+    progress: Progress
+    metric: Metric
+    longest: Array
+    """The greatest length of x at the end of a round."""
+    restoring: Array
+    """Whether the next round minimises the violation alone."""
+    least_violating: Array
+    """Whether the last one did, and x is stationary for it."""
+    restarts: Array
+    steps: Array
+    work: Work
+    status: Array
+    table: Array | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == count(Status.RUNNING)
+
+
+def run(problem: Problem, x0: Array, settings: Settings, y0: Array | None = None) -> Result:
+    """Solve a problem whose g is a `Split`. The result holds all the multipliers as one array."""
+
+    def advance(state: _State) -> _State:
+        running = state.running
+        state, scales, found = _assess(problem, settings, state)
+        if settings.progress:
+            display.show(state.steps, found.fun, found.residual, running, state.status)
+        return _take_round(problem, state, scales, found, active=running & state.running)
+
+    end = while_loop(lambda state: state.running, advance, _first_state(problem, x0, y0, settings))
+    x, multipliers, found = end.progress.best
+    return Result(
+        x=x,
+        fun=found.fun,
+        residual=found.residual,
+        status=end.status,
+        stats=Stats(end.steps, *map(count, end.work)),
+        history=None if end.table is None else history.as_history(end.table, end.steps),
+        multipliers=(multipliers,),
+        _violation=found.violation,
+    )
+
+
+def run_path(problem: Problem, x0: Array, settings: Settings, lams: Array) -> Result:
+    """The results for `g.scaled(lam)`, stacked. Each solve starts from the last success."""
+
+    def advance(start: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple, Result]:
+        (x, y), (index, lam) = start, item
+        scaled = problem._replace(g=problem.g.scaled(lam))
+        result = run(scaled, x, settings._replace(progress=False), y)
+        if settings.progress:
+            report_solve(settings.paths or PathCount(), index, len(lams), result.status)
+        return select(result.success, (result.x, *result.multipliers), start), result
+
+    items = jnp.arange(len(lams), dtype=jnp.int32), lams
+    return scan(advance, (x0, take_terms(problem)[1].no_multipliers(x0)), items)[1]
+
+
+def _first_state(given: Problem, x0: Array, y0: Array | None, settings: Settings) -> _State:
+    problem, terms = take_terms(given)
+    x0, y0 = problem.project(x0), terms.no_multipliers(x0) if y0 is None else y0
+    (metric, products), length = start_metric(problem, x0), settings.history_length
+    return _State(
+        schedule=Schedule.start(x0, y0, FIRST_WEIGHT),
+        progress=start_progress(x0, y0),
+        metric=metric,
+        longest=jnp.zeros((), x0.dtype),
+        restoring=jnp.array(False),
+        least_violating=jnp.array(False),
+        restarts=count(),
+        steps=count(),
+        work=Work.none().plus_products(products),
+        status=count(Status.RUNNING),
+        table=None if length is None else history.empty_table(length, x0),
+    )
+
+
+def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, Scales, Optimality]:
+    """`state` with the status at its x, and with `restoring` set for the next round."""
+    (problem, terms), schedule = take_terms(given), state.schedule
+    point = problem.evaluate(schedule.x)
+    metric, products = measure_metric(problem, point, state.metric, state.steps, state.running)
+    scales = measure_scales(problem, terms, point, metric, state.longest)
+    found = measure_optimality(
+        problem,
+        terms,
+        point,
+        schedule.estimate,
+        scales=scales,
+        tol=settings.tol,
+        first_fun=state.progress.first_fun,
+    )
+    here = Best(point.x, schedule.estimate, found)
+    progress = note_point(state.progress, here, first=state.steps == 0, advanced=schedule.advanced)
+    status = judge(progress, here, default_rule=settings.tol is None)
+
+    stalled = status == count(Status.STALLED)
+    restore = stalled & ~found.feasible & (state.restarts <= _MAX_RESTARTS)
+    infeasible = state.least_violating & ~progress.seen_feasible & ~jnp.isnan(found.excess)
+    status = jnp.where(restore, count(Status.RUNNING), status)
+    status = jnp.where(infeasible, count(Status.INFEASIBLE), status)
+    out_of_steps = (status == count(Status.RUNNING)) & (state.steps >= settings.max_steps)
+    status = jnp.where(out_of_steps, count(Status.MAX_STEPS), status)
+    state = state._replace(
+        progress=progress._replace(best=select(infeasible, here, progress.best)),
+        metric=metric.without_hessian(),
+        restoring=state.restoring | restore,
+        restarts=state.restarts + count(restore),
+        work=state.work.plus_products(products + _ASSESSMENT_COST * problem.gradient_cost),
+        status=jnp.where(is_invalid((given, settings)), count(Status.INVALID_INPUT), status),
+    )
+    return state, scales, found
+
+
+def _take_round(
+    given: Problem, state: _State, scales: Scales, found: Optimality, active: Array
+) -> _State:
+    (problem, terms), last = take_terms(given), state.schedule
+    plan = select(
+        state.restoring, feasibility_round(problem, last.x, scales), next_round(last, scales, found)
+    )
+    lagrangian = Lagrangian(problem, terms, plan.multipliers, plan.weights)
+    descent = descend(lagrangian, plan.x, plan.damping, plan.scales, plan.goal, active)
+
+    weight = FIRST_WEIGHT * _RESTART_GROWTH ** state.restarts.astype(last.x.dtype)
+    restart = Schedule.start(descent.at.x, plan.multipliers, weight)
+    schedule = select(state.restoring, restart, adapt(last, scales, found, descent))
+    table = state.table
+    if table is not None:
+        table = history.record(
+            table,
+            state.steps,
+            fun=found.fun,
+            residual=found.residual,
+            products=count(state.work.products),
+            report=Report(direction_norm=norm(schedule.x - last.x), regularization=plan.damping),
+        )
+    return state._replace(
+        schedule=schedule,
+        longest=jnp.maximum(state.longest, scales.length_of(schedule.x)),
+        restoring=state.restoring & ~descent.finished,
+        least_violating=state.restoring & is_least_violating(plan, descent),
+        steps=state.steps + count(active),
+        work=state.work.plus(descent.work),
+        table=table,
+    )

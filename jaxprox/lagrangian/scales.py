@@ -1,0 +1,152 @@
+"""The problem's own units, from which weights, damping and tolerances take theirs.
+
+A unit for each coordinate and each row of c comes from balancing the Jacobian. In those units all
+that is left is a length, a force (the size of a gradient) and a stiffness (a force over a length).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.terms import Linearization, Split
+from jaxprox.linalg.vectors import LinearMap, as_matrix, finite_or_zero, norm, probe, ratio
+from jaxprox.objective.metric import Metric, hessian_point
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.control import fori_loop
+
+# The most entries of a Jacobian that is formed, to have its squares exactly.
+_FORMED_ENTRIES = 2**20
+# With this many random probes, an estimated sum of squares is nearly always within these factors.
+_PROBES = 8
+_PROBE_LOW, _PROBE_HIGH = 1 / 16, 4
+# One pass for J alone, one that brings in f, and two that balance them. More would let a
+# triangular J drift apart.
+_BALANCING_PASSES = 4
+# f may be flat along a coordinate by chance, so J's view of its unit counts with this share.
+_FLATTEST = 1e-4
+# Where x tends to zero, this share of the longest x so far stands in for its length.
+_LEAST_LENGTH = 0.01
+
+
+class Scales(NamedTuple):
+    """Sizes at one point."""
+
+    columns: Array
+    """N: the squared length of a unit change in each coordinate."""
+    rows: Array
+    """The same for each row of c."""
+    row_sizes: Array
+    """The size of the terms that add up to each row of c."""
+    length: Array
+    """Of x, and of the way that it has still to go."""
+    curvature: Array
+    """A typical one of f."""
+    stiffness: Array
+    """That, plus the curvature with which slopes and kinks would hold x within its length."""
+    gradient_terms: Array
+    """The force of `curvature` over x, whose rounding is in every gradient."""
+    offset: Array
+    """From x to where f has a finite Hessian."""
+
+    def length_of(self, x: Array) -> Array:
+        return norm(jnp.sqrt(self.columns) * x)
+
+    def force_of(self, gradient: Array) -> Array:
+        return norm(gradient * jax.lax.rsqrt(self.columns))
+
+    def row_length(self, rows: Array) -> Array:
+        return norm(jnp.sqrt(self.rows) * rows)
+
+    def row_force(self, multipliers: Array) -> Array:
+        return norm(multipliers * jax.lax.rsqrt(self.rows))
+
+
+class Squares(NamedTuple):
+    """Products with the Jacobian's squared entries, and with their transpose."""
+
+    by_row: LinearMap
+    by_column: LinearMap
+
+    @classmethod
+    def of(cls, c: Linearization, x: Array) -> "Squares":
+        if x.size * max(x.size, c.value.size) > _FORMED_ENTRIES:
+            return cls(_estimator(c.push, c.value), _estimator(c.pull, x))
+        squares = finite_or_zero(as_matrix(c.push, x)) ** 2
+        return cls(lambda v: squares @ v.ravel(), lambda u: (u @ squares).reshape(x.shape))
+
+
+def _estimator(linear_map: LinearMap, output: Array) -> LinearMap:
+    def estimate(weights: Array) -> Array:
+        def add(seed: Array, total: Array) -> Array:
+            return total + linear_map(jnp.sqrt(weights) * probe(seed, weights)) ** 2 / _PROBES
+
+        squares = finite_or_zero(fori_loop(0, _PROBES, add, jnp.zeros_like(output)))
+        # Differences within the probes' own noise would only spoil the conditioning.
+        typical = jnp.mean(squares)
+        usual = (squares > _PROBE_LOW * typical) & (squares < _PROBE_HIGH * typical)
+        return jnp.where(usual, typical, squares)
+
+    return estimate
+
+
+def measure_scales(
+    problem: Problem, terms: Split, point: Point, metric: Metric, longest: Array
+) -> Scales:
+    """The scales at `point`, given f's metric there and the greatest length so far."""
+    x, c, h = point.x, terms.linearize(point.x), terms.h
+    squares, outside = Squares.of(c, x), h.outside(c.value)
+    columns, rows = _balance(terms, squares, metric.diagonal, x, outside)
+    zero, beside = jnp.zeros_like(point.fun), hessian_point(point, metric)
+    row_sizes = jnp.sqrt(squares.by_row(x * x))
+    units = Scales(columns, rows, row_sizes, zero, zero, zero, zero, offset=beside.x - x)
+
+    hessian = problem.hessian(beside)
+    direction = probe(0, x) * jax.lax.rsqrt(x.size * columns)
+    forces = jax.vmap(lambda v: units.force_of(finite_or_zero(hessian(v))))
+    curvature, gradient_terms = forces(jnp.stack([direction, x * probe(1, x)]))
+
+    slope = units.force_of(point.gradient)
+    length = units.length_of(x) + units.row_length(jnp.abs(outside) + jnp.abs(h.charged(c.value)))
+    # At the start x may be zero for no reason, and f says how far it has to go.
+    ahead = jnp.fmin(ratio(jnp.abs(point.smooth), slope), slope / curvature)
+    length += jnp.where(longest > 0, _LEAST_LENGTH * longest, ahead)
+    length = _or_one(length)
+    nearby = finite_or_zero(problem.penalty.finite_value(x + length * direction))
+    energy = jnp.abs(nearby) + jnp.sum(jnp.abs(h.term_values(c.value)))
+    return units._replace(
+        length=length,
+        curvature=curvature,
+        stiffness=_or_one(curvature + (slope + energy / length) / length),
+        gradient_terms=gradient_terms,
+    )
+
+
+def _balance(
+    terms: Split, squares: Squares, diagonal: Array, x: Array, outside: Array
+) -> tuple[Array, Array]:
+    """Units in which each row of J, and each column of J with f's metric below it, has norm one."""
+
+    def refine(index: Array, units: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, rows = units
+        of_c = squares.by_column(rows)
+        first = diagonal / jnp.mean(diagonal) + _FLATTEST * ratio(of_c, jnp.mean(of_c))
+        later = of_c + diagonal / jnp.mean(diagonal / columns)
+        columns = jnp.where(index == 0, columns, jnp.where(index == 1, first, later))
+        # A curved row may be flat just here. One that is violated is within about x's length.
+        secants = ratio(outside**2, jnp.sum(columns * x * x) + jnp.sum(rows * outside**2))
+        sizes = terms.h.pool(squares.by_row(1 / columns) + jnp.where(index > 0, secants, 0))
+        return columns, 1 / _filled(sizes)
+
+    return fori_loop(0, _BALANCING_PASSES, refine, (jnp.ones_like(x), jnp.zeros_like(outside)))
+
+
+def _filled(sizes: Array) -> Array:
+    """`sizes`, with the mean in place of any that has no reciprocal."""
+    usable = sizes > float(jnp.finfo(sizes.dtype).tiny) ** 0.5
+    return jnp.where(usable, sizes, _or_one(jnp.mean(jnp.where(usable, sizes, 0))))
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where((size > 0) & jnp.isfinite(size), size, 1)

@@ -1,0 +1,142 @@
+"""A penalty taken apart: one that is kept as g, and terms `h(c(x))` that get multipliers.
+
+The solver sees all the terms as one h of one c, whose *rows* are their values end to end.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.linalg.vectors import LinearMap, epsilon
+from jaxprox.objective.problem import Problem
+from jaxprox.operators import Operator
+from jaxprox.penalties import Penalty, PerLeaf
+from jaxprox.penalties.algebra import Compound
+from jaxprox.penalties.base import scale_parts
+from jaxprox.tracing import varying
+from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.closures import Closure
+from jaxprox.tracing.control import linearize
+from jaxprox.tracing.pytree import static
+
+Chain = tuple[Operator | Closure, ...]
+"""Maps to apply one after another. None at all is the identity."""
+
+
+class Linearization(NamedTuple):
+    """c at a point, with its Jacobian J."""
+
+    value: Array
+    push: LinearMap
+    """`J v`."""
+    pull: LinearMap
+    """`J^T y`."""
+
+
+class Rows(PerLeaf):
+    """The penalties of all terms. Each that is not separable takes one step for all its rows."""
+
+    def pool(self, metric: Array) -> Array:
+        pieces = self._pieces(metric)
+        return self._join(
+            [own if h.separable else jnp.full_like(own, jnp.mean(own)) for h, own in pieces]
+        )
+
+    def _stepped(self, v: Array, step: Numbers) -> Iterator[tuple[Penalty, Array, Numbers]]:
+        for (h, piece), steps in zip(self._pieces(v), self._split(step), strict=True):
+            yield h, piece, steps if h.separable else steps.ravel()[0]
+
+    def by_term(self, rows: Array) -> tuple[Array, ...]:
+        """`rows`, as an array for each term."""
+        return tuple(self._split(rows))
+
+    def outside(self, rows: Array) -> Array:
+        """From the nearest point of h's domain to `rows`."""
+
+        def gap(h: Penalty, own: Array) -> Array:
+            # As its step vanishes, the prox tends to the projection on the domain.
+            nearest = h.prox(own, jnp.asarray(epsilon(own) ** 2, own.dtype))
+            return jnp.where(jnp.isfinite(h(own)), 0, own - nearest)
+
+        return self._join([gap(h, own) for h, own in self._pieces(rows)])
+
+    def charged(self, rows: Array) -> Array:
+        """`rows`, with zeros for the terms that are constraints."""
+        return self._join([0 * own if h.is_indicator else own for h, own in self._pieces(rows)])
+
+    def term_values(self, rows: Array) -> Array:
+        """Each term's value, with constraints counted as met."""
+        return jnp.stack([h.finite_value(own) for h, own in self._pieces(rows)])
+
+
+class Split(Compound):
+    """`kept(x) + h(c(x))`, checked and traced for one x."""
+
+    kept: Penalty
+    h: Rows
+    maps: tuple[Chain, ...]
+    listed: tuple[bool, ...] = static()
+    """Which terms the user wrote with `.of`, and so gets multipliers for."""
+    description: str = static()
+
+    def scaled(self, factor: Numbers) -> Self:
+        kept, *penalties = scale_parts((self.kept, *self.h.penalties), factor)
+        return self._replace(kept=kept, h=self.h._with_parts(penalties))
+
+    def no_multipliers(self, x: Array) -> Array:
+        """A zero for each row."""
+        return varying.like(x, jnp.zeros(sum(map(math.prod, self.h.shapes)), x.dtype))
+
+    def listed_multipliers(self, rows: Array) -> tuple[Array, ...]:
+        """Those of the terms that the user wrote with `.of`."""
+        return tuple(itertools.compress(self.h.by_term(rows), self.listed))
+
+    def linearize(self, x: Array) -> Linearization:
+        """c and its Jacobian at x."""
+        terms = [_linearize_chain(chain, x) for chain in self.maps]
+
+        def pull(y: Array) -> Array:
+            pieces = zip(terms, self.h.by_term(y), strict=True)
+            return sum((term.pull(own) for term, own in pieces), jnp.zeros_like(x))
+
+        return Linearization(
+            value=self.h._join([term.value for term in terms]),
+            push=lambda v: self.h._join([term.push(v) for term in terms]),
+            pull=pull,
+        )
+
+    def curvature(self, x: Array, multipliers: Array) -> LinearMap:
+        """The Hessian of `multipliers . c` at x."""
+        return linearize(lambda x: self.linearize(x).pull(multipliers), x)
+
+
+def take_terms(problem: Problem) -> tuple[Problem, Split]:
+    """f with the penalty that is kept, and the terms."""
+    assert isinstance(problem.g, Split)
+    return problem._replace(g=problem.g.kept), problem.g
+
+
+def _linearize_chain(chain: Chain, x: Array) -> Linearization:
+    if not chain:
+        return Linearization(x, lambda v: v, lambda y: y)
+    inner = _linearize_chain(chain[:-1], x)
+    outer = _linearize_map(chain[-1], inner.value)
+    return Linearization(
+        outer.value, lambda v: outer.push(inner.push(v)), lambda y: inner.pull(outer.pull(y))
+    )
+
+
+def _linearize_map(c: Operator | Callable, x: Array) -> Linearization:
+    if isinstance(c, Operator):
+        return Linearization(c.matvec(x), c.matvec, c.rmatvec)
+    value, pull_back = jax.vjp(c, x)
+
+    def push(v: Array) -> Array:
+        return jax.jvp(c, (x,), (varying.like(x, v),))[1]
+
+    return Linearization(value, push, lambda y: pull_back(varying.like(value, y))[0])
