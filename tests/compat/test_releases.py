@@ -21,6 +21,11 @@ STORED = {
 }
 
 
+def is_optional(parameter):
+    _, kind, default = parameter
+    return default is not None or kind == "VAR_KEYWORD"
+
+
 def by_kind(parameters):
     """The public parameters that have a position, and those that are given by keyword alone."""
     public = [p for p in parameters if p[0][0] != "_"]
@@ -35,7 +40,7 @@ def test_every_released_name_and_parameter_remains(folder):
         if released is not None:
             for old, new in zip(by_kind(released), by_kind(now[name]), strict=True):
                 assert new[: len(old)] == old, name
-                assert all(default is not None for *_, default in new[len(old) :]), name
+                assert all(map(is_optional, new[len(old) :])), name
 
 
 @pytest.mark.parametrize(

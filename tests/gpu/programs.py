@@ -158,9 +158,12 @@ def quasi_newton(dtype):
     return solve, (f, penalties.Simplex(), start(f, dtype), method)
 
 
-@program(memory=4)
+@program(memory=24)
 def coupled_constraint(dtype):
-    """A wide matrix on a ball, where the default alternates between primal and dual solvers."""
+    """A wide matrix on a ball, where the default alternates between primal and dual solvers.
+
+    The Hessian is factorised, at nearly the largest order that is, and is larger than the data.
+    """
     f = dense(losses.Squared, (400, 1000), dtype)
     return solve, (f, penalties.L1Ball(1.0), start(f, dtype), None)
 
@@ -180,7 +183,7 @@ def plain_gradient(dtype):
     return jax.grad(score), (penalties.L1(1.0), np.zeros((10_000, 500), dtype))
 
 
-@program(memory=4)
+@program(memory=8)
 def nonlinear_model(dtype):
     """Gauss-Newton, with a Jacobian that is formed and factorised."""
 

@@ -1,8 +1,5 @@
 """How often the estimators compile a solver."""
 
-import contextlib
-
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,17 +11,6 @@ from jaxprox.sklearn import GLMRegressor, LogisticClassifier
 from jaxprox.sklearn.padding import padded_shape
 
 pytestmark = pytest.mark.filterwarnings("error::jaxprox.ConvergenceWarning")
-
-
-@contextlib.contextmanager
-def counting(caplog):
-    """Gives the names of the programs that are compiled within it, once it has ended."""
-    names = []
-    caplog.clear()
-    with jax.log_compiles():
-        yield names
-    lines = (record.getMessage().split() for record in caplog.records)
-    names += [words[1] for words in lines if words[0] == "Compiling"]
 
 
 def data(rows, columns, density=None):
@@ -43,13 +29,13 @@ def data(rows, columns, density=None):
     ],
     ids=["tall", "wide", "sparse"],
 )
-def test_nearby_sizes_share_a_program(shapes, density, caplog):
+def test_nearby_sizes_share_a_program(shapes, density, compilations):
     first, *others = (data(*shape, density) for shape in shapes)
     GLMRegressor(0.02).fit(*first)
+    before = compilations()
     for X, y in others:
-        with counting(caplog) as compiled:
-            model = GLMRegressor(0.03).fit(X, y, offset=np.ones(len(y)))
-        assert compiled == []
+        model = GLMRegressor(0.03).fit(X, y, offset=np.ones(len(y)))
+        assert compilations() == before
         peer = Lasso(0.03, tol=1e-12, max_iter=10**5).fit(X, y - 1)
         assert_allclose(model.coef_, peer.coef_, atol=1e-6)
 
@@ -62,19 +48,18 @@ def test_padding_does_no_harm_without_a_penalty(shape, density):
     assert_allclose(GLMRegressor(0).fit(X, y).coef_, peer.coef_, atol=1e-6)
 
 
-def test_cross_validation_compiles_one_solver(caplog, monkeypatch):
+def test_cross_validation_compiles_one_solver(compilations, monkeypatch):
     set_up, traced = Setup.of, []
     monkeypatch.setattr(Setup, "of", lambda *args: traced.append(args) or set_up(*args))
     model = LogisticClassifier("cv", alphas=7, cv=3)
     (X, y), (other_X, other_y) = data(90, 5), data(140, 20)
-    with counting(caplog) as compiled:
-        model.fit(X, y > 0)
-    assert len(traced) == 1
-    # The others are the intercept's slope, lambda_max, and a cast or two.
-    assert 1 <= len(compiled) <= 5, compiled
-    with counting(caplog) as compiled:
-        model.set_params(l1_ratio=0.5, class_weight="balanced").fit(other_X, other_y > 0)
-    assert compiled == []
+    before = compilations()
+    model.fit(X, y > 0)
+    after = compilations()
+    # The other programs are the intercept's slope, lambda_max, and a cast or two.
+    assert len(traced) == 1 and 1 <= after - before <= 5
+    model.set_params(l1_ratio=0.5, class_weight="balanced").fit(other_X, other_y > 0)
+    assert compilations() == after
 
 
 def test_padding_is_bounded():
