@@ -49,10 +49,10 @@ class Gamma(Elementwise):
 
 
 class NegativeBinomial(Elementwise):
-    """`(y + 1 / dispersion) log(1 + dispersion e^u) - y u`, for counts y with mean `e^u`.
+    """`(y + 1 / dispersion) log(1 + dispersion e^u) - y u`, up to a constant.
 
-    Their variance is `mean + dispersion * mean^2`. The constant left out depends on `dispersion`,
-    so values of this loss do not tell which dispersion fits best.
+    The counts y have mean `e^u` and variance `mean + dispersion * mean^2`. The constant depends on
+    `dispersion`, so values of this loss do not tell which dispersion fits best.
     """
 
     dispersion: Numbers = floats()
@@ -64,7 +64,13 @@ class NegativeBinomial(Elementwise):
         log_odds = u + log_dispersion
         large = log_odds > 0
         softened = jnp.log1p(jnp.exp(jnp.where(large, -log_odds, log_odds)))
-        linear = jnp.where(large, log_odds / self.dispersion + self.y * log_dispersion, -self.y * u)
+        # For a large count, the constant `y log(dispersion)` would take the loss's digits.
+        removed = jnp.where(self.dispersion * self.y > 1, log_dispersion, 0)
+        linear = jnp.where(
+            large,
+            log_odds / self.dispersion + self.y * (log_dispersion - removed),
+            -self.y * (u + removed),
+        )
         return (self.y + 1 / self.dispersion) * softened + linear
 
     def _prepare(self) -> None:

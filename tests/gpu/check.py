@@ -62,6 +62,7 @@ def main():
     parser.add_argument("--everywhere", action="store_true", help="both dtypes on both cards")
     options = parser.parse_args()
     start_the_compiler()
+    print("XLA's notices that it finds no CUDA driver are expected.")
     print(f"{'program':22} {'card':5} {'dtype':8} {'fusions':>7} {'memory':>7} {'allowed':>7}")
     faults = []
     for position, name in enumerate(PROGRAMS):

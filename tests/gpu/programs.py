@@ -195,6 +195,37 @@ def nonlinear_model(dtype):
     return fit, (losses.Squared(np.ones(20_000, dtype)), np.zeros((20_000, 40), dtype), method)
 
 
+@program(memory=40)
+def image_restoration(dtype):
+    """A sum of penalties without a prox, by the augmented Lagrangian, which keeps many images."""
+    shape = (512, 512)
+    blur = operators.Convolution2D(np.ones((5, 5), dtype), shape)
+    f = jp.Datafit(losses.Squared(np.ones(512**2, dtype)), blur)
+    g = penalties.ImageTV(1.0, shape) + penalties.Box(0.0, 1.0)
+    return solve, (f, g, start(f, dtype), None)
+
+
+@program(memory=6)
+def constrained_gradient(dtype):
+    """An exact sum, with a linear and a nonlinear constraint, differentiated in reverse mode."""
+    f = dense(losses.Squared, (20_000, 50), dtype)
+    g = (
+        penalties.L1(1.0)
+        + penalties.GroupL2(1.0, 5)
+        + penalties.Box(0.0, 1.0).of(np.zeros((10, 50), dtype))
+        + penalties.NonNegative().of(jnp.cos)
+    )
+
+    def score(f, g, x0):
+        result = jp.minimize(f, g, x0)
+        return result.x.sum() + result.multipliers[0].sum()
+
+    def in_the_targets(f, g, x0):
+        return jax.grad(lambda loss: score(jp.Datafit(loss, f.A), g, x0))(f.loss)
+
+    return in_the_targets, (f, g, start(f, dtype))
+
+
 @program(memory=4)
 def every_penalty(dtype):
     """FISTA on a pytree with a penalty for each leaf, differentiated in forward mode."""
@@ -209,6 +240,7 @@ def every_penalty(dtype):
         penalties.L2Ball(1.0),
         penalties.LogSum(1.0, 0.1),
         penalties.MCP(1.0),
+        penalties.Pinball(0.3),
         penalties.SLOPE(ones),
         penalties.SparseGroup(1.0, 4),
         penalties.TotalVariation(1.0),

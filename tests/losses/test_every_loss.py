@@ -56,8 +56,8 @@ def tweedie_terms(u, y, w):
 
 
 def negative_binomial_terms(u, y, w):
-    """With a dispersion of a half, without the constant."""
-    constant = special.gammaln(y + 2) - special.gammaln(y + 1) - y * np.log(2)
+    """With a dispersion of a half, and the constant that the library chooses."""
+    constant = special.gammaln(y + 2) - special.gammaln(y + 1) - y * (y <= 2) * np.log(2)
     return constant - stats.nbinom.logpmf(y, 2, 2 / (2 + np.exp(u)))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import sparse, special
+from scipy import sparse, special, stats
 from sklearn.metrics import mean_tweedie_deviance
 
 import jaxprox as jp
@@ -143,6 +143,14 @@ def test_the_negative_binomials_slope_keeps_its_digits(dispersion):
     expected = share / dispersion - y * special.expit(-u - np.log(dispersion))
     slope = jax.jit(lambda loss: loss.gradient(u))(losses.NegativeBinomial(y, dispersion))
     assert_allclose(slope, expected, rtol=1e-11)
+
+
+def test_large_counts_leave_the_negative_binomial_its_digits_in_float32():
+    y, u = np.float32([1e6, 3e6]), np.log(np.float32([2e6, 2e6]))
+    value = jax.jit(lambda u: losses.NegativeBinomial(y, 3.0)(u))
+    change = value(u + 0.125) - value(u)
+    before, after = (stats.nbinom.logpmf(y, 1 / 3, 1 / (1 + 6e6 * np.exp(t))) for t in (0, 0.125))
+    assert_allclose(change, np.sum(before - after), atol=1e-5)
 
 
 TIME = np.ceil(4 * rng.exponential(np.exp(-X[:, 0])))
