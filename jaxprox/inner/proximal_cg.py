@@ -16,10 +16,12 @@ from jaxprox.inner.descent import revise_bound
 from jaxprox.linalg.momentum import next_momentum
 from jaxprox.linalg.vectors import epsilon, ratio, sums
 from jaxprox.objective.work import Work
-from jaxprox.tracing.control import count, select, while_loop
+from jaxprox.tracing.control import count, select, while_in_blocks
 
 # Below this squared sine of their angle, p and s do not span a plane that rounding leaves intact.
 _LEAST_SINE_SQUARED = 1e-6
+# Iterations between tests on an accelerator. A subproblem seldom takes fewer.
+_BLOCK = 8
 
 
 class _Vectors(NamedTuple):
@@ -105,8 +107,8 @@ def solve_by_proximal_cg(
     # Backtracking only raises the bound, so each subproblem tries a lower one.
     scalars = _Scalars(*[zero] * len(_Scalars._fields))
     scalars = scalars._replace(lipschitz=lipschitz / 2, momentum=zero + 1, running=active)
-    end = while_loop(
-        lambda state: _Scalars(*state[1]).running > 0, iterate, stacked(vectors, scalars)
+    end = while_in_blocks(
+        lambda state: _Scalars(*state[1]).running > 0, iterate, stacked(vectors, scalars), _BLOCK
     )
 
     scalars = _Scalars(*end[1])

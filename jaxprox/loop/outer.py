@@ -80,12 +80,9 @@ def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) 
 def _overrule(state: LoopState, found: Assessment) -> tuple[Array, Array]:
     """Where the loop takes x without the method, and whether it does."""
     best, finite = state.progress.best.x, found.point.is_finite
-
-    def retreat(x: Array) -> Array:
-        """A point whose gradient is not finite gives no step, so go halfway back to the best."""
-        return jnp.where(jnp.isfinite(x), (x + best) / 2, best)
-
-    x = when(~finite, retreat, found.point.x)
+    # A point whose gradient is not finite gives no step, so go halfway back to the best.
+    x = found.point.x
+    x = jnp.where(finite, x, jnp.where(jnp.isfinite(x), (x + best) / 2, best))
     if found.descent is None:
         return x, ~finite
     return jnp.where(found.descent.found, found.descent.x, x), ~finite | found.descent.found

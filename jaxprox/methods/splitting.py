@@ -17,7 +17,7 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.arrays import cast_floats
-from jaxprox.tracing.control import count, fori_loop, when
+from jaxprox.tracing.control import count, select, when, while_in_blocks
 
 # The step that damps the slowest error critically is ||change in x|| / ||change in subgradient||.
 # The residual weighs faster errors more, and falls soonest at this share of it.
@@ -27,6 +27,8 @@ _MAX_STEP_CHANGE = 100
 # A window is this share of the iterations so far, so that slow errors, not oscillations, set the
 # step later on; and lies between these lengths, so that the stopping rule is tested often enough.
 _WINDOWS_PER_RUN, _MIN_WINDOW, _MAX_WINDOW = 10, 10, 100
+# After a window's first iteration come whole blocks of this many, with no test on an accelerator.
+_BLOCK = 9
 # The slower a run converges, the less damping it wants: the relaxation is 2 less this over the
 # iterations, within these bounds.
 _DAMPING_ITERATIONS, _MIN_RELAXATION, _MAX_RELAXATION = 25, 1.6, 1.98
@@ -111,7 +113,7 @@ class _Product(NamedTuple):
 def _window(problem: Problem, iterate: Iterate, last: _Splitting) -> tuple[Step, _Splitting]:
     """Iterate at one step size, then choose the next from how far x and its subgradient moved."""
     x, A, loss, prox = iterate.point.x, problem.A, problem.loss, problem.penalty.prox
-    last = when(last.iterations == 0, lambda _: _start(problem, iterate), last)
+    last = select(last.iterations == 0, _start(problem, iterate), last)
     step = last.step_size
     relaxation = 2 - _DAMPING_ITERATIONS / (last.iterations + 1).astype(x.dtype)
     relaxation = jnp.clip(relaxation, _MIN_RELAXATION, _MAX_RELAXATION)
@@ -129,7 +131,7 @@ def _window(problem: Problem, iterate: Iterate, last: _Splitting) -> tuple[Step,
         return _Variables(v + relaxation * (y - v + correction.value), image), reflected, correction
 
     length = jnp.clip(last.iterations // _WINDOWS_PER_RUN, _MIN_WINDOW, _MAX_WINDOW)
-    length *= count(iterate.active)
+    length = (length + (1 - length) % _BLOCK) * count(iterate.active)
     state, done = _Variables(x + step * last.subgradient, last.image), 0
     maps: tuple[LinearMap, LinearMap] = A.matvec, A.rmatvec
     if x.dtype != jnp.float32:
@@ -137,7 +139,12 @@ def _window(problem: Problem, iterate: Iterate, last: _Splitting) -> tuple[Step,
         state, forward, backward = advance(state, *maps)
         narrow = cast_floats(A, jnp.float32)
         done, maps = 1, (_near(narrow.matvec, forward), _near(narrow.rmatvec, backward))
-    state = fori_loop(count(done), length, lambda _, state: advance(state, *maps)[0], state)
+    _, state = while_in_blocks(
+        lambda carry: carry[0] < length,
+        lambda carry: (carry[0] + 1, advance(carry[1], *maps)[0]),
+        (count(done), state),
+        _BLOCK,
+    )
 
     y = prox(state.v, step)
     subgradient = (state.v - y) / step

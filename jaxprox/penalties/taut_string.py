@@ -20,10 +20,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.penalties.guards import divide
-from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.control import count, fori_loop, while_in_blocks, while_loop
 
 # The tube is wider by this many roundings, so that noise does not split a block that runs along it.
 _SLACK = 2
+# On an accelerator. Most signals take one or two such blocks.
+_ROUNDS_IN_A_BLOCK = 4
 
 
 def block_starts(jumps: Array) -> Array:
@@ -99,7 +101,12 @@ def _drag(lower: Array, upper: Array) -> Array:
         span, lower, upper = state
         return (span < lower.size) & jnp.any(lower < upper)
 
-    return while_loop(undecided, double, (count(1), lower, upper))[1]
+    start, passes = (count(1), lower, upper), (lower.size - 1).bit_length()
+    # An accelerator takes every pass sooner than it could ask the host whether to stop.
+    return lax.platform_dependent(
+        cpu=lambda: while_loop(undecided, double, start)[1],
+        default=lambda: fori_loop(0, passes, lambda _, state: double(state), start)[1],
+    )
 
 
 def _turns(path: Array) -> Array:
@@ -142,4 +149,6 @@ def find_jumps(
         return Splitting(jumps + found, state.rounds + 1, jnp.any(found != 0))
 
     start = Splitting(known.astype(jnp.int32), count(), jnp.array(True))
-    return start if v.size < 2 else while_loop(lambda state: state.running, split, start)
+    if v.size < 2:
+        return start
+    return while_in_blocks(lambda state: state.running, split, start, _ROUNDS_IN_A_BLOCK)

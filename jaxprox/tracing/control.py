@@ -23,6 +23,26 @@ def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T) ->
     return _with_one_carry_type(loop, varying.axes_of(start))
 
 
+def while_in_blocks(running: Callable[[T], Any], body: Callable[[T], T], start: T, block: int) -> T:
+    """`while_loop`, which on an accelerator tests its condition once in `block` passes.
+
+    There the host waits for the device at each test, unless the compiler knows the trip count.
+    The passes after the last are run and thrown away, so the answer is the same everywhere.
+    """
+
+    def passes() -> Array:
+        return jax.lax.platform_dependent(cpu=lambda: count(1), default=lambda: count(block))
+
+    def one_pass(carry: tuple[Array, T]) -> tuple[Array, T]:
+        done, state = carry
+        return done + 1, select((passes() == 1) | running(state), body(state), state)
+
+    def one_block(state: T) -> T:
+        return while_loop(lambda carry: carry[0] < passes(), one_pass, (count(), state))[1]
+
+    return while_loop(running, one_block, start)
+
+
 def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T) -> T:
     """`lax.fori_loop`."""
 

@@ -197,9 +197,14 @@ class _Buffered(Operator):
 
     def _by_fill(self, by_blocks: Callable, at_once: Callable, zeros: Array) -> Array:
         """A block is copied before its product, so a well-filled buffer is quicker taken whole."""
-        full = self.used > int(_WELL_FILLED * len(self.buffer))
-        passes = count(~full) * blocks(self.used, self.block)
-        return when(full, lambda _: at_once(), fori_loop(count(), passes, by_blocks, zeros))
+
+        def on_a_cpu() -> Array:
+            full = self.used > int(_WELL_FILLED * len(self.buffer))
+            passes = count(~full) * blocks(self.used, self.block)
+            return when(full, lambda _: at_once(), fori_loop(count(), passes, by_blocks, zeros))
+
+        # An accelerator would make the host wait at each block.
+        return lax.platform_dependent(cpu=on_a_cpu, default=at_once)
 
     def matvec(self, x: Array) -> Array:
         def add(index: Array, total: Array) -> Array:

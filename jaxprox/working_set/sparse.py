@@ -5,6 +5,7 @@ A sum over a tile is plain arithmetic, where one over single entries would be a 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -189,34 +190,43 @@ class _Tiled(Operator):
     def shape(self) -> tuple[int, int]:
         return self.height, len(self.shift)
 
-    def _block(self, index: Array) -> tuple[Array, Array, Array]:
-        """Values, rows and places. A tile that is not in use gets a place past the last."""
-        values, rows, places = (
-            lax.dynamic_slice_in_dim(array, index * _BLOCK, _BLOCK, allow_negative_indices=False)
-            for array in self.tiles[:3]
+    def _over_tiles(self, add: Callable[[Tiles, Array], Array], start: Array) -> Array:
+        """`add(tiles, total)` over those in use. Any others get a place past the last."""
+
+        def add_from(first: Array, length: int, total: Array) -> Array:
+            values, rows, places = (
+                lax.dynamic_slice_in_dim(array, first, length, allow_negative_indices=False)
+                for array in self.tiles[:3]
+            )
+            in_use = first + jnp.arange(length, dtype=jnp.int32) < self.tiles.used
+            places = jnp.where(in_use, places, self.shape[1])
+            return add(Tiles(values, rows, places, self.tiles.used), total)
+
+        def by_blocks() -> Array:
+            passes = blocks(self.tiles.used, _BLOCK)
+            return fori_loop(count(), passes, lambda i, t: add_from(i * _BLOCK, _BLOCK, t), start)
+
+        # An accelerator would make the host wait at each block.
+        return lax.platform_dependent(
+            cpu=by_blocks, default=lambda: add_from(count(), len(self.tiles.places), start)
         )
-        in_use = index * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32) < self.tiles.used
-        return values, rows, jnp.where(in_use, places, self.shape[1])
 
     def matvec(self, x: Array) -> Array:
-        def add(index: Array, total: Array) -> Array:
-            values, rows, places = self._block(index)
-            picked = x.at[places].get(mode="fill", fill_value=0)
-            terms = jnp.expand_dims(values, tuple(range(2, x.ndim + 1))) * picked[:, None]
-            return _add_at(total, rows.ravel(), terms.reshape(-1, *x.shape[1:]))
+        def add(tiles: Tiles, total: Array) -> Array:
+            picked = x.at[tiles.places].get(mode="fill", fill_value=0)
+            terms = jnp.expand_dims(tiles.values, tuple(range(2, x.ndim + 1))) * picked[:, None]
+            return _add_at(total, tiles.rows.ravel(), terms.reshape(-1, *x.shape[1:]))
 
         level = jnp.tensordot(self.shift, x, axes=1)[None]
-        start = jnp.broadcast_to(level, (self.height, *x.shape[1:]))
-        return fori_loop(count(), blocks(self.tiles.used, _BLOCK), add, start)
+        return self._over_tiles(add, jnp.broadcast_to(level, (self.height, *x.shape[1:])))
 
     def rmatvec(self, y: Array) -> Array:
-        def add(index: Array, total: Array) -> Array:
-            values, rows, places = self._block(index)
+        def add(tiles: Tiles, total: Array) -> Array:
+            values, rows = tiles.values, tiles.rows
             terms = (per_row(values[:, k], y) * _pick(y, rows[:, k]) for k in range(_TILE))
-            return _add_at(total, places, jnp.asarray(sum(terms)))
+            return _add_at(total, tiles.places, jnp.asarray(sum(terms)))
 
-        start = outer(self.shift, jnp.sum(y, axis=0))
-        return fori_loop(count(), blocks(self.tiles.used, _BLOCK), add, start)
+        return self._over_tiles(add, outer(self.shift, jnp.sum(y, axis=0)))
 
 
 def _pick(array: Array, indices: Array) -> Array:

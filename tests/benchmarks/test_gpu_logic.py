@@ -1,0 +1,55 @@
+"""What a program does on a GPU, run on the CPU: the same answers, with few waits for the host."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import jaxprox as jp
+from benchmarks.gpu_logic import run_as_on_a_gpu
+from jaxprox.tracing.control import while_in_blocks, while_loop
+
+
+@pytest.mark.parametrize(
+    ("loop", "waits"), [(while_loop, 11), (functools.partial(while_in_blocks, block=4), 4)]
+)
+def test_blocks_save_waits_and_change_nothing(loop, waits):
+    def doublings(limit):
+        return loop(lambda x: x < limit, lambda x: 2 * x, jnp.ones(()))
+
+    found, tally = run_as_on_a_gpu(doublings, 1000.0)
+    assert found == doublings(1000.0) == 1024 and tally.waits == waits
+
+
+def test_work_is_counted_by_dtype():
+    def products(A, x):
+        return A @ x + jax.lax.map(lambda _: A.astype("f4") @ x.astype("f4"), np.arange(3))
+
+    tally = run_as_on_a_gpu(products, np.ones((50, 40)), np.ones(40))[1]
+    assert (tally.waits, tally.work[64], tally.float32_share) == (0, 2000, 0.75)
+
+
+def problem(name):
+    rng = np.random.default_rng(0)
+    if name == "paper":
+        paper = jp.problems.student_t(2**10, 40)
+        return paper.f, paper.g, paper.x0
+    A = rng.normal(size=(40, 300)) * (rng.random((40, 300)) < 0.3)
+    loss = jp.losses.Squared(A[:, :30].sum(axis=1))
+    g = jp.penalties.TotalVariation(1.0) if name == "total variation" else jp.penalties.L1(5.0)
+    return jp.Datafit(loss, scipy.sparse.csr_array(A) if name == "sparse" else A), g, np.zeros(300)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "most_waits"), [("paper", 0.4), ("total variation", 1), ("dense", 25), ("sparse", 25)]
+)
+def test_solves_reach_the_answer_of_the_cpu(name, most_waits):
+    parts = jax.device_put(problem(name))
+    result, tally = run_as_on_a_gpu(jp.minimize, *parts)
+    assert result.success and tally.waits <= most_waits * result.stats.products
+    assert_allclose(result.fun, jp.minimize(*parts).fun, rtol=1e-10)
