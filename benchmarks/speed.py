@@ -5,9 +5,6 @@ of the tolerance, its time so far counts, and the ratio is a lower bound (marked
 """
 
 import argparse
-import os
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import geometric_mean
@@ -88,12 +85,6 @@ def draw(comparisons: list[Comparison], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def first_call_seconds(device: str) -> float:
-    command = [sys.executable, "-m", "benchmarks.workloads.first_call"]
-    environment = os.environ | {"JAX_PLATFORMS": device}
-    return min(float(subprocess.check_output(command, env=environment)) for _ in range(3))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="for all JAX code")
@@ -101,12 +92,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(workloads(0)), default=list(workloads(0)))
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()
-    # Before this process takes the device's memory.
-    first_call = first_call_seconds(options.device)
     jax.config.update("jax_platforms", options.device)
     jax.config.update("jax_enable_x64", True)
     records, comparisons = Records(options.out, "speed"), []
-    records.add(first_call_seconds=first_call, target=3)
     for name in options.only:
         for each in workloads(options.size)[name]():
             comparisons.append(each)

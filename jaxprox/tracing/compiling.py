@@ -62,7 +62,8 @@ def _may_choose_options(leaves: list) -> bool:
 
 def _scatters_much(jaxpr: Any) -> bool:
     sums = (each for each in all_equations(jaxpr) if each.primitive.name in _SCATTERED_SUMS)
-    return any(each.invars[1].aval.size > _FEW_SCATTERED_TERMS for each in sums)
+    indices: list[Any] = [each.invars[1].aval for each in sums]
+    return any(each.size > _FEW_SCATTERED_TERMS for each in indices)
 
 
 def _options(scatters: bool) -> dict[str, Any]:
