@@ -41,7 +41,7 @@ _WELL_FILLED = 0.45
 # The smallest size that is compiled: a shorter product would be hardly any quicker.
 _LEAST_SIZE = 96
 # Each size of working set adds over half a second of compiling.
-_SIZES, _FINER_SIZES = 3, 5
+_SIZES, _FINER_SIZES = 4, 5
 # A lasso's working set is seldom more than this many times A's rows.
 _ROOM = 1.1
 # The most unknowns to factorise on a working set; four times A's rows do for a lasso.
@@ -91,8 +91,8 @@ class DenseColumns(Columns[DenseStore]):
         if self.grouped or 2 * max(rows, _LEAST_SIZE) >= capacity:
             return size_ladder(capacity, _LEAST_SIZE, self.sizes)
         likely = max(int(_ROOM * rows), 2 * _LEAST_SIZE)
-        # With only two sizes up to the likely one, the lower must serve the sparser half of them.
-        least = _LEAST_SIZE if self.sizes > _SIZES else max(likely // 3, _LEAST_SIZE)
+        # A single solve spends little time on small sets, whereas a path spends half its lams.
+        least = _LEAST_SIZE if self.sizes > _SIZES else max(likely // 4, _LEAST_SIZE)
         return [*size_ladder(likely, least, self.sizes - 1), capacity]
 
     def empty(self) -> DenseStore:
