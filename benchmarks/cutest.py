@@ -78,7 +78,7 @@ def size(name: str) -> int:
 def _parts(name: str) -> tuple[Callable, Callable, np.ndarray, Any]:
     """f, its compiled value and gradient, the start, and any bounds."""
     problem = collection()[name]
-    bounds = tuple(map(np.asarray, problem.bounds)) if hasattr(problem, "bounds") else None
+    bounds = tuple(map(np.asarray, getattr(problem, "bounds", None) or ())) or None
     x0 = np.asarray(problem.y0, float)
 
     def f(x: Any) -> Any:

@@ -35,6 +35,10 @@ class Model(NamedTuple):
     """For a datafit, the same model on some columns of A, given how to take their rows of x."""
     factor: Array | None = None
     """A square R with `B = R^T R`, if that is known to more digits than B as a matrix."""
+    may_be_indefinite: bool = False
+    """Whether negative curvature is f's own, and so worth following, and not a sign of rounding."""
+    bend: Callable[[Array], tuple[Array, Array]] | None = None
+    """For a step, what the predictions' curve along it adds to the loss and to its gradient."""
 
 
 class Request(NamedTuple):

@@ -1,5 +1,6 @@
 """`J^T D J` for the loss of a nonlinear model, and the whole Hessian where that is not enough."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ _SMALL_GAIN = 0.2
 _SLOW_RATE = 0.2
 # A pivot below this many roundings of its diagonal entry is no proof of positive curvature.
 _PIVOT_ROUNDINGS = 100
+# The predictions' second derivative along a step is taken over this share of it.
+_BEND_SHARE = 0.1
 
 
 class _Last(NamedTuple):
@@ -66,8 +69,10 @@ class GaussNewton(Curvature):
         if jacobian is None:
             model = _by_products(problem, beside, weighing, state, request)
         else:
-            model = _by_factor(
-                problem, beside, _factor(problem, jacobian, weighing), state, request
+            factor = _factor(problem, jacobian, weighing)
+            model = _by_factor(problem, beside, factor, state, request)
+            model = model._replace(
+                bend=functools.partial(_bend, problem, beside, jacobian, weighing)
             )
         return model, _Last(point.x, point.gradient, point.fun, started=jnp.array(True))
 
@@ -91,7 +96,14 @@ def _by_products(
     def product(v: Array) -> Array:
         return when(exact, hessian, when(~exact, gauss_newton, v))
 
-    return Model(product, 1, lambda: as_matrix(product, point.x, 1), point.x.size, build_cost=1)
+    return Model(
+        product=product,
+        product_cost=1,
+        matrix=lambda: as_matrix(product, point.x, 1),
+        matrix_cost=point.x.size,
+        build_cost=1,
+        may_be_indefinite=True,
+    )
 
 
 def _factor(problem: Problem, jacobian: Jacobian, weighing: Weighing) -> Array:
@@ -138,3 +150,14 @@ def _hessian_factor(problem: Problem, point: Point, gauss_newton: Array, request
     factor = jnp.linalg.cholesky(matrix, upper=True)
     least_pivots = _PIVOT_ROUNDINGS * epsilon(matrix) * jnp.diagonal(matrix)
     return jnp.where(jnp.all(jnp.diagonal(factor) ** 2 > least_pivots), factor, gauss_newton)
+
+
+def _bend(
+    problem: Problem, point: Point, jacobian: Jacobian, weighing: Weighing, step: Array
+) -> tuple[Array, Array]:
+    """As `Model.bend`. Correcting a step for it is known as geodesic acceleration."""
+    here, linear = jacobian.predictions, jacobian.push(step)
+    nearby = problem.model_fit.predict(point.x + _BEND_SHARE * step)
+    curve = (nearby - here - _BEND_SHARE * linear) / _BEND_SHARE**2
+    lost = problem.loss(here + linear + curve) - problem.loss(here + linear)
+    return lost.astype(step.dtype), jacobian.pull(weighing(here)(curve)).reshape(step.shape)

@@ -72,6 +72,15 @@ class ShiftedHessian(Curvature):
         return lambda v: scale * hessian(scale * v)
 
 
+class ExactHessian(Curvature):
+    """The Hessian as it is, for an inner solver that follows any negative curvature it meets."""
+
+    def build(
+        self, problem: Problem, point: Point, state: None, request: Request
+    ) -> tuple[Model, None]:
+        return _unshifted(problem, point, request)._replace(may_be_indefinite=True), None
+
+
 def _unshifted(problem: Problem, point: Point, request: Request) -> Model:
     """The Hessian itself: as a matrix if it is small, and otherwise by its products."""
     x, point = point.x, hessian_point(point, request.metric)

@@ -11,7 +11,7 @@ from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.descent import Candidate, descend, first_candidate
 from jaxprox.inner.projected_search import projected_search, sharpened
 from jaxprox.linalg import face
-from jaxprox.linalg.vectors import dot, norm, probe
+from jaxprox.linalg.vectors import norm, probe, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, while_loop
@@ -111,11 +111,14 @@ class PrimalSSN(InnerSolver):
             system = _face_system(subproblem, candidate, step)
             if directly is None:
                 needed = allowed / error_norm
-                newton, dimension = self._solve_by_cg(system, needed, state.face_dimension, running)
+                newton, dimension = self._solve_by_cg(subproblem, system, needed, state, running)
             else:
                 newton = directly(system)
                 dimension = state.face_dimension
             search = projected_search(subproblem, candidate, step, newton, running)
+            # A Newton step that stays on its face may leave nothing for another pass to do.
+            error_norm = subproblem.error_norm(search.candidate.error)
+            done = ~search.hit_a_kink & (error_norm <= subproblem.allowed_error(search.candidate.y))
 
             products = descent.trials + newton.cg_steps + search.trials
             work = Work(running, newton.cg_steps, products * subproblem.model.product_cost)
@@ -129,7 +132,7 @@ class PrimalSSN(InnerSolver):
                 steps=state.steps + count(running & ~free),
                 hit_a_kink=search.hit_a_kink,
                 indefinite=indefinite | (running & newton.indefinite),
-                running=running,
+                running=running & ~done,
             )
 
         one, no = jnp.ones((), subproblem.x.dtype), jnp.array(False)
@@ -155,12 +158,19 @@ class PrimalSSN(InnerSolver):
         )
 
     def _solve_by_cg(
-        self, system: face.System, needed: Array, last_dimension: Array, active: Array
+        self,
+        subproblem: Subproblem,
+        system: face.System,
+        needed: Array,
+        last: _State,
+        active: Array,
     ) -> tuple[face.FaceStep, Array]:
         """The step and the face's dimension. Cutting the error by `needed` would do."""
         signs = probe(0, system.b)
-        dimension = dot(signs, system.projector(signs))
-        settled = jnp.abs(dimension - last_dimension) < _SAME_DIMENSION
+        dimension, whole = sums(signs * system.projector(signs), signs * signs)
+        # With no coordinate at a kink, there is no sign that the first face is the wrong one.
+        expected = jnp.where(last.face_dimension < 0, whole, last.face_dimension)
+        settled = jnp.abs(dimension - expected) < _SAME_DIMENSION
         enough = jnp.minimum(needed / 2, _LOOSEST_REDUCTION)
         reduction = jnp.where(settled, enough, _REDUCTION_ON_A_NEW_FACE)
         newton = face.solve_by_cg(
@@ -169,6 +179,7 @@ class PrimalSSN(InnerSolver):
             # Exact CG ends within `size` steps; far past that it is chasing rounding errors.
             max_steps=min(self.max_cg_steps, 2 * system.b.size + 10),
             active=active,
+            downhill=subproblem.model.may_be_indefinite,
         )
         return newton, dimension
 

@@ -44,10 +44,12 @@ def conjugate_gradients(
     max_steps: Any,
     diagonal: Array | None = None,
     active: Any = True,
+    downhill: bool = False,
 ) -> CGResult:
     """Solve a symmetric system from zero, to a residual norm of `tolerance`.
 
-    `diagonal` is a preconditioner. On negative curvature the iterate so far comes back.
+    `diagonal` is a preconditioner. On negative curvature the iterate so far comes back or, with
+    `downhill`, that plus the step which the curvature would give if it were positive.
     """
 
     def precondition(residual: Array) -> Array:
@@ -57,8 +59,9 @@ def conjugate_gradients(
         image = linear_map(state.direction)
         curvature = dot(state.direction, image)
         moving = state.running & (curvature > 0)
-        length = state.energy / curvature
-        x = jnp.where(moving, state.x + length * state.direction, state.x)
+        length = state.energy / jnp.abs(curvature)
+        descending = moving | (state.running & (curvature < 0)) if downhill else moving
+        x = jnp.where(descending, state.x + length * state.direction, state.x)
         residual = state.residual - length * image
         energy = dot(residual, precondition(residual))
         direction = precondition(residual) + ratio(energy, state.energy) * state.direction

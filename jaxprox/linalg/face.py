@@ -26,6 +26,16 @@ class System(NamedTuple):
     b: Array
     root: Array
 
+    def symmetric(self, p: Array) -> Array:
+        """The system's map in p."""
+        d = self.projector(p)
+        # In this order, curvature far below 1 is not rounded away.
+        return self.projector((p - d) + self.hessian(d))
+
+    def step_for(self, p: Array, cg_steps: Array, indefinite: Array) -> "FaceStep":
+        d = self.projector(p)
+        return FaceStep(self.root * d, (p - d) / self.root, cg_steps, indefinite)
+
     @classmethod
     def of(
         cls, hessian: LinearMap, jacobian: LinearMap, step: Array, error: Array, separable: bool
@@ -58,25 +68,25 @@ def solve_by_cg(
     max_steps: int,
     diagonal: Array | None = None,
     active: Array | bool = True,
+    downhill: bool = False,
 ) -> FaceStep:
     """Solve with products alone. The options are those of `conjugate_gradients`."""
-    hessian, projector, b, root = system
-
-    def symmetric(p: Array) -> Array:
-        d = projector(p)
-        # In this order, curvature far below 1 is not rounded away.
-        return projector((p - d) + hessian(d))
-
-    p, steps, indefinite = conjugate_gradients(
-        symmetric,
-        projector(b),
+    found = conjugate_gradients(
+        system.symmetric,
+        system.projector(system.b),
         tolerance=tolerance,
         max_steps=max_steps,
         diagonal=diagonal,
         active=active,
+        downhill=downhill,
     )
-    d = projector(p)
-    return FaceStep(root * d, (p - d) / root, steps, indefinite)
+    return system.step_for(*found)
+
+
+def least_curvature(system: System) -> tuple[Array, FaceStep]:
+    """The system's least eigenvalue, and a step of unit length along its eigenvector."""
+    values, vectors = jnp.linalg.eigh(as_matrix(system.symmetric, system.b))
+    return values[0], system.step_for(vectors[:, 0].reshape(system.b.shape), count(), values[0] < 0)
 
 
 def solve_directly(system: System, hessian: Array, separable: bool) -> FaceStep:

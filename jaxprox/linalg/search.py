@@ -11,6 +11,9 @@ from jaxprox.tracing.control import count, select, while_loop
 
 T = TypeVar("T")
 
+SUFFICIENT_DECREASE = 1e-4
+"""The share of the predicted gain that a step must achieve: Armijo's usual choice."""
+
 # A near-exact search ends when the slope is this share of the first, as nonlinear CG needs.
 _FLAT_SLOPE = 0.1
 # Its secant steps keep this share of the bracket from each end, so that the bracket must shrink.

@@ -7,6 +7,7 @@ from jax import Array
 from jaxprox.curvature import DatafitHessian, GaussNewton, ShiftedHessian
 from jaxprox.curvature.base import Curvature
 from jaxprox.curvature.gram import FixedGram, has_fixed_hessian
+from jaxprox.curvature.hessian import ExactHessian
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.alternating import Alternating
 from jaxprox.inner.base import InnerSolver
@@ -35,13 +36,18 @@ _FEW_COLUMNS = 256
 # After a few faces, a fresh model is worth more than further steps on the old one. CG's cap is high
 # because each restart loses its Krylov space.
 _PRIMAL_CG = PrimalSSN(max_steps=8, max_cg_steps=1000)
+# A plain f has no other solver to fall back on, and CG may need a step for each unknown.
+_UNCAPPED_CG = PrimalSSN(max_steps=8, max_cg_steps=100_000)
 
 
-def choose_curvature(problem: Problem) -> Curvature:
-    """The model that uses what is known of f's structure."""
+def choose_curvature(problem: Problem, x: Array, own_inner: bool) -> Curvature:
+    """The model that uses f's structure. An inner solver of the user's needs a convex one."""
     if problem.is_datafit:
         return DatafitHessian(clip=True)
-    return GaussNewton() if problem.is_model_fit else ShiftedHessian(on_face=True)
+    if problem.is_model_fit:
+        return GaussNewton()
+    by_cg = own_inner and x.size > DENSE_HESSIAN_SIZE
+    return ExactHessian() if by_cg else ShiftedHessian(on_face=True)
 
 
 def choose_inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
@@ -64,6 +70,8 @@ def _suits_dual(problem: Problem, curvature: Curvature) -> bool:
 
 
 def _matrix_free(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
+    if not problem.is_datafit:
+        return _UNCAPPED_CG
     # After splitting the face is known, and on a fixed face primal CG is the quicker.
     dual = _suits_dual(problem, curvature) and not suits_splitting(problem, x)
     return DualCG() if dual else _PRIMAL_CG

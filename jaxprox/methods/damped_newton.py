@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox.curvature.base import Curvature, Request
 from jaxprox.inner.base import Accuracy, InnerSolver, Solution, Subproblem
-from jaxprox.linalg.search import accelerating, backtrack
+from jaxprox.linalg.search import SUFFICIENT_DECREASE, accelerating, backtrack
 from jaxprox.linalg.vectors import dot, epsilon, ratio
 from jaxprox.methods.base import Iterate, Step, Stepper
 from jaxprox.methods.newton import Decision, with_image
@@ -19,8 +19,6 @@ from jaxprox.tracing.pytree import OwnState
 Line: TypeAlias = Callable[[Array], Array]
 """f + g as a function of the step size."""
 
-# The share of the predicted gain that a step must achieve: Armijo's usual choice.
-_SUFFICIENT_DECREASE = 1e-4
 # The first regularisation over the relative residual, so that a warm start is hardly damped.
 FIRST_REGULARIZATION = 0.1
 # A start whose relative residual is above this is far off, and begins with the loss's majorant.
@@ -74,9 +72,8 @@ class DampedNewton(Stepper[NewtonMemory]):
     """f + g along a direction, and the products spent, if that can be had without its image."""
 
     def init(self, x: Array) -> NewtonMemory:
-        zero = jnp.zeros((), x.dtype)
-        damping = Damping(regularization=zero, majorant_weight=zero - 1, easy_residual=zero)
-        return NewtonMemory(damping, self.curvature.init(x), self.inner.init(self.problem, x))
+        parts = self.curvature.init(x), self.inner.init(self.problem, x)
+        return NewtonMemory(first_damping(x), *parts)
 
     def step(self, iterate: Iterate, memory: NewtonMemory) -> tuple[Step, NewtonMemory]:
         problem, point = self.problem, iterate.point
@@ -125,8 +122,14 @@ class DampedNewton(Stepper[NewtonMemory]):
         return self.problem.along(point, direction, solution.image), solution
 
 
-def damping_at(iterate: Iterate, last: Damping, first: float) -> Damping:
-    """The damping for a step from `iterate`, given what the last step left."""
+def first_damping(x: Array) -> Damping:
+    """As it is before the first step."""
+    zero = jnp.zeros((), x.dtype)
+    return Damping(regularization=zero, majorant_weight=zero - 1, easy_residual=zero)
+
+
+def damping_at(iterate: Iterate, last: Damping, first: float, least_power: float = 1.0) -> Damping:
+    """The damping for a step from `iterate`, given the last's: at least `eps**least_power`."""
     distance, residual = relative_residual(iterate), iterate.stationarity.scaled_residual
     fall = ratio(residual, _RELIEF * last.easy_residual, otherwise=1)
     regularization = jnp.where(
@@ -136,7 +139,7 @@ def damping_at(iterate: Iterate, last: Damping, first: float) -> Damping:
     )
     eps, first_weight = epsilon(residual), jnp.minimum(distance / _FAR_RESIDUAL, 1)
     return Damping(
-        regularization=jnp.clip(regularization, eps, eps**-2),
+        regularization=jnp.clip(regularization, eps**least_power, eps**-2),
         majorant_weight=jnp.where(last.majorant_weight < 0, first_weight, last.majorant_weight),
         easy_residual=residual,
     )
@@ -158,7 +161,7 @@ def final_forcing(iterate: Iterate) -> Array:
 def line_search(problem: Problem, iterate: Iterate, solution: Solution, objective: Line) -> Array:
     """The share of the way to `solution.y` that passes Armijo's test, or zero."""
     point, noise = iterate.point, iterate.stationarity.objective_noise
-    decrease = _SUFFICIENT_DECREASE * _predicted_gain(problem, iterate, solution)
+    decrease = SUFFICIENT_DECREASE * predicted_gain(problem, iterate, solution)
 
     def sufficient(size: Array) -> tuple[Array, None]:
         return objective(size) <= point.fun - size * decrease + noise, None
@@ -176,7 +179,7 @@ def adapt(
 
     direction = solution.y - iterate.point.x
     length_squared = dot(direction, iterate.diagonal * direction)
-    model_curvature = ratio(_predicted_gain(problem, iterate, solution), length_squared)
+    model_curvature = ratio(predicted_gain(problem, iterate, solution), length_squared)
     # This much more curvature would have cut the step about as the search did.
     missing = model_curvature * (1 / jnp.maximum(size, _LEAST_TELLING_SIZE) - 1) / 2
     raised = jnp.fmax(_GROWTH * used.regularization, missing)
@@ -194,7 +197,7 @@ def relative_residual(iterate: Iterate) -> Array:
     return ratio(residual, residual + iterate.stationarity.problem_scale, otherwise=1)
 
 
-def _predicted_gain(problem: Problem, iterate: Iterate, solution: Solution) -> Array:
+def predicted_gain(problem: Problem, iterate: Iterate, solution: Solution) -> Array:
     """The fall of g plus the linearised f, from x to `solution.y`."""
     point = iterate.point
     penalty_rise = problem.penalty.finite_value(solution.y) - point.penalty_value

@@ -15,6 +15,7 @@ from jaxprox.methods.choices import (
 )
 from jaxprox.methods.damped_newton import DampedNewton
 from jaxprox.methods.newton import Newton
+from jaxprox.methods.nonlinear_newton import NonlinearNewton
 from jaxprox.methods.splitting import SplittingThenNewton
 from jaxprox.objective.problem import Problem
 
@@ -42,13 +43,15 @@ def _leaves_choice(method: Method) -> bool:
 
 @make_stepper.register
 def _(method: ProxNewton, problem: Problem, x: Array) -> Stepper:
-    curvature = method.curvature or choose_curvature(problem)
+    curvature = method.curvature or choose_curvature(problem, x, method.inner is None)
     curvature.check(problem)
     free_choice = _leaves_choice(method)
     if free_choice and suits_matrix_newton(problem, x):
         return make_matrix_newton(problem, curvature, x)
     inner = method.inner or choose_inner(problem, curvature, x)
     inner.check(problem, curvature, x)
+    if not problem.is_datafit:
+        return NonlinearNewton(problem, curvature, inner, own_parts=free_choice)
     newton = DampedNewton(problem, curvature, inner)
     if free_choice and suits_splitting(problem, x):
         return SplittingThenNewton(problem, newton)

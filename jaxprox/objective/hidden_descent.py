@@ -3,23 +3,27 @@
 Where columns are nearly collinear, as one of Unix seconds is with a column of ones, the residual
 can be tiny far from the minimiser: each coordinate alone gains nothing, but together they gain
 much. So before success is claimed, CG looks for a Newton step on the face. It works with products,
-which keep the digits that a Gram matrix would lose.
+which keep the digits that a Gram matrix would lose. Where the Hessian is at hand as a matrix, it
+also shows whether x is a saddle.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg import face
-from jaxprox.linalg.search import accelerating, backtrack
+from jaxprox.linalg.search import Search, accelerating, backtrack
 from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio
 from jaxprox.objective.metric import Metric, hessian_point, prox_step
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity, root_objective
 from jaxprox.objective.work import Work
+from jaxprox.penalties import Penalty
 from jaxprox.penalties.subgradients import sharpen
-from jaxprox.tracing.control import count
+from jaxprox.tracing.control import count, scan, select
 
 # A gain counts if it is this share of the objective, or in float32 this many of its roundings.
 _LEAST_GAIN, _LEAST_GAIN_ROUNDINGS = 1e-10, 64
@@ -39,6 +43,8 @@ class Hessian(NamedTuple):
     product: LinearMap
     cost: Array | float
     """In products with all of A."""
+    matrix: Array | None = None
+    """If it is small and may be indefinite."""
 
 
 class Descent(NamedTuple):
@@ -47,6 +53,17 @@ class Descent(NamedTuple):
     x: Array
     found: Array
     work: Work
+
+
+class _Lead(NamedTuple):
+    """A direction to search along."""
+
+    change: Array
+    """In the argument of the prox."""
+    promising: Array
+    believed_gain: Array
+    """What a full step need only gain, if gradients vouch for it."""
+    least_size: Array
 
 
 def find_hidden_descent(
@@ -69,10 +86,10 @@ def find_hidden_descent(
     y = penalty.prox(v, step)
     subgradient = sharpen(penalty, y, (v - y) / step, step)
     error = point.gradient + subgradient
+    jacobian = penalty.prox_jacobian(v, step)
+    system = face.System.of(hessian.product, jacobian, step, error, penalty.separable)
     newton = face.solve_by_cg(
-        face.System.of(
-            hessian.product, penalty.prox_jacobian(v, step), step, error, penalty.separable
-        ),
+        system,
         tolerance=search_depth(point, stationarity),
         max_steps=min(_MAX_CG_STEPS, 4 * point.x.size + 10),
         active=active & (scale**2 > clear_gain) & _may_be_collinear(problem),
@@ -85,25 +102,78 @@ def find_hidden_descent(
     # the first half of the objective's digits, and more than the rounding of x would cause.
     believed = slope > eps**0.5 * scale**2 + (_X_ROUNDINGS * eps * stationarity.problem_scale) ** 2
 
-    def trial(size: Array) -> tuple[Array, Array]:
-        change = newton.direction + step * newton.subgradient_change
-        x = penalty.prox(point.x + step * subgradient + size * stretch * change, step)
-        gain = lowest - problem.value(x, problem.image(x))
-        return (gain > clear_gain) | (believed & (size == 1) & (gain > slope / 4 - noise)), x
+    def search_along(lead: _Lead, active: Array) -> Search:
+        def trial(size: Array) -> tuple[Array, Array]:
+            x = penalty.prox(point.x + step * subgradient + size * lead.change, step)
+            gain = lowest - problem.value(x, problem.image(x))
+            return (gain > clear_gain) | ((size == 1) & (gain > lead.believed_gain - noise)), x
 
-    search = backtrack(
-        trial,
-        accelerating,
-        point.x.dtype,
-        outcome=point.x,
-        active=active & (believed | (stretch * slope > clear_gain)),
+        return backtrack(
+            trial,
+            accelerating,
+            point.x.dtype,
+            outcome=point.x,
+            active=active & lead.promising,
+            least_size=lead.least_size,
+            max_trials=_MAX_TRIALS,
+        )
+
+    lead = _Lead(
+        change=stretch * (newton.direction + step * newton.subgradient_change),
+        promising=believed | (stretch * slope > clear_gain),
+        believed_gain=jnp.where(believed, slope / 4, jnp.inf),
         least_size=jnp.minimum(ratio(clear_gain, stretch * slope), 0.5),
-        max_trials=_MAX_TRIALS,
     )
+    if hessian.matrix is None:
+        search = search_along(lead, active)
+    else:
+        loose = _with_loose_kinks(system, penalty, v, step) if penalty.separable else system
+        leads = [lead, *_ways_off_a_saddle(loose, hessian.matrix, scale)]
+        search = _first_to_succeed(search_along, leads, point.x, active)
     products = count(jnp.ceil(newton.cg_steps.astype(step.dtype) * hessian.cost))
     products += search.trials * problem.image_cost
+    if problem.is_model_fit and hessian.matrix is not None:
+        products += count(active) * point.x.size
     work = Work(cg_steps=newton.cg_steps, products=products)
     return Descent(search.outcome, search.size > 0, Work.none().plus(work))
+
+
+def _with_loose_kinks(system: face.System, penalty: Penalty, v: Array, step: Array) -> face.System:
+    """Add to the face any coordinate that rests at a kink with no force holding it there."""
+    ones = jnp.ones_like(v)
+    nudge = _X_ROUNDINGS * epsilon(v) * jnp.abs(v) + float(jnp.finfo(v.dtype).tiny) ** 0.5
+    sides = jax.vmap(lambda v: penalty.prox_jacobian(v, step)(ones))(
+        jnp.stack([v + nudge, v - nudge])
+    )
+    return system._replace(projector=jnp.maximum(*sides).__mul__)
+
+
+def _ways_off_a_saddle(system: face.System, matrix: Array, scale: Array) -> list[_Lead]:
+    """Both ways along the most negative curvature, since a bound may block one."""
+    root = system.root
+
+    def scaled(v: Array) -> Array:
+        return root * (matrix @ (root * v).ravel()).reshape(v.shape)
+
+    curvature, unit = face.least_curvature(system._replace(hessian=scaled))
+    change = unit.direction + root**2 * unit.subgradient_change
+    # Far enough to gain the objective's whole size. An objective of zero has no size to go by.
+    length = jnp.where(scale > 0, ratio(scale, jnp.sqrt(abs(curvature))), ratio(1, norm(change)))
+    negative, zero = curvature < -(epsilon(scale) ** 0.5), jnp.zeros_like(scale)
+    return [_Lead(sign * length * change, negative, zero + jnp.inf, zero) for sign in (1, -1)]
+
+
+def _first_to_succeed(
+    search_along: Callable[[_Lead, Array], Search], leads: list[_Lead], x: Array, active: Array
+) -> Search:
+    """The searches in turn, in a loop so that f is compiled once."""
+
+    def attempt(last: Search, lead: _Lead) -> tuple[Search, None]:
+        found = search_along(lead, active & (last.size == 0))
+        return select(last.size > 0, last, found._replace(trials=last.trials + found.trials)), None
+
+    stacked = jax.tree.map(lambda *entries: jnp.stack(entries), *leads)
+    return scan(attempt, Search(jnp.zeros((), x.dtype), x, count()), stacked)[0]
 
 
 def least_gain(point: Point) -> Array:

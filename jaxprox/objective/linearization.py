@@ -35,15 +35,18 @@ class Jacobian(NamedTuple):
         predictions = jnp.zeros(problem.loss.shape, x.dtype)
         return cls(predictions, jnp.zeros((predictions.size, x.size), x.dtype))
 
+    def push(self, v: Array) -> Array:
+        """`J v`, in the shape of the predictions."""
+        return (self.matrix @ v.ravel()).reshape(self.predictions.shape)
+
+    def pull(self, w: Array) -> Array:
+        """`J^T w`, as a vector."""
+        return w.ravel() @ self.matrix
+
     def gram_product(self, weighing: Weighing) -> LinearMap:
         """`J^T D J`, by two products, which keep the digits that the matrix would lose."""
         weigh = weighing(self.predictions)
-
-        def product(v: Array) -> Array:
-            image = (self.matrix @ v.ravel()).reshape(self.predictions.shape)
-            return (weigh(image).ravel() @ self.matrix).reshape(v.shape)
-
-        return product
+        return lambda v: self.pull(weigh(self.push(v))).reshape(v.shape)
 
 
 def has_room_for_jacobian(problem: Problem, x: Array) -> bool:

@@ -4,12 +4,14 @@ It is each coordinate's unit. Steps, regularisation and residuals measured in it
 the units of the data or of single columns.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.linalg.equilibration import Sample, equilibrate
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, outer, probe, ratio
 from jaxprox.objective.linearization import Jacobian, gram_product, has_room_for_jacobian
 from jaxprox.objective.problem import Point, Problem
@@ -24,12 +26,6 @@ DENSE_HESSIAN_SIZE = 128
 # With this many random probes, a column's estimated square is nearly always within these factors.
 _COLUMN_PROBES = 12
 _PROBE_LOW, _PROBE_HIGH = 1 / 8, 3
-# Hessian products in a round of equilibration; the rounds of later steps average out their noise.
-_HESSIAN_PROBES = 4
-# The first step has no earlier estimate, and these rounds span columns about 1e6 apart.
-_FIRST_ROUNDS = 5
-# The most that a row's estimated norm exceeds the true one by chance.
-_ROW_NOISE = 3
 # An entry below this power of the least normal number would overflow in steps that divide by it.
 _UNDERFLOW_POWER = 0.85
 
@@ -46,6 +42,8 @@ class Metric(NamedTuple):
     """For a datafit, the mean square of each column of A."""
     jacobian: Jacobian | None = None
     """A small model's, if it is still at hand."""
+    sample: Sample | None = None
+    """For a large f, one product from the last estimate, to tell when another is due."""
 
     def without_hessian(self) -> "Metric":
         """What a loop carries to the next point."""
@@ -55,7 +53,8 @@ class Metric(NamedTuple):
 def start_metric(problem: Problem, x: Array) -> tuple[Metric, int]:
     """A metric of ones, ready for `measure_metric`, and the products spent."""
     if not problem.is_datafit:
-        return Metric(jnp.ones_like(x), offset=jnp.zeros_like(x)), 0
+        sample = Sample.blank(x) if x.size > DENSE_HESSIAN_SIZE else None
+        return Metric(jnp.ones_like(x), offset=jnp.zeros_like(x), sample=sample), 0
     A, weights = problem.A, problem.loss.weights
     weights = jnp.ones(A.shape[0], x.dtype) if weights is None else weights
     products = 0
@@ -137,6 +136,7 @@ def _probe_columns(A: Operator, weights: Array) -> Array:
 class _Attempt(NamedTuple):
     metric: Metric
     number: Array
+    products: Array
     again: Array
 
 
@@ -148,25 +148,28 @@ def _measure_function(
     `x**1.5` has infinite curvature at zero, and autodiff spreads that as NaN to other coordinates.
     """
     x, dense = point.x, point.x.size <= DENSE_HESSIAN_SIZE
-    rounds = count(jnp.where(step == 0, _FIRST_ROUNDS, 1)) * count(active)
 
     def attempt(state: _Attempt) -> _Attempt:
         offset = when(state.number > 0, lambda _: _step_inside(problem, x), jnp.zeros_like(x))
         beside = point._replace(x=x + offset)
         if dense:
-            metric = _measure_densely(problem, beside)
+            metric, products = _measure_densely(problem, beside), count(x.size)
         else:
-            metric = Metric(_equilibrate(problem, beside, last.diagonal, step, rounds))
+            assert last.sample is not None
+            positive = functools.partial(_positive, point=point)
+            diagonal, sample, products = equilibrate(
+                _curvature(problem, beside), last.diagonal, last.sample, positive, step, active
+            )
+            metric = Metric(diagonal, sample=sample)
         total = jnp.sum(metric.diagonal if metric.hessian is None else metric.hessian)
         again = active & point.is_finite & ~jnp.isfinite(total) & (state.number == 0)
         metric = metric._replace(diagonal=_positive(metric.diagonal, point), offset=offset)
-        return _Attempt(metric, state.number + 1, again)
+        return _Attempt(metric, state.number + 1, state.products + products, again)
 
-    first = _Attempt(
-        _with_blank_matrices(problem, last) if dense else last, count(), jnp.array(True)
-    )
+    blank = _with_blank_matrices(problem, last) if dense else last
+    first = _Attempt(blank, count(), count(), jnp.array(True))
     end = while_loop(lambda state: state.again, attempt, first)
-    return end.metric, end.number * (x.size if dense else rounds * _HESSIAN_PROBES)
+    return end.metric, end.products
 
 
 def _measure_densely(problem: Problem, point: Point) -> Metric:
@@ -206,24 +209,3 @@ def _step_inside(problem: Problem, x: Array) -> Array:
     # One of the two sides is inside. Unequal lengths keep them from cancelling if both are.
     sides = jnp.stack([x + 2 * nudge * abs(probe(0, x)), x - nudge / 2])
     return jnp.mean(jax.vmap(problem.project)(sides), axis=0) - x
-
-
-def _equilibrate(
-    problem: Problem, point: Point, diagonal: Array, step: Array, rounds: Array
-) -> Array:
-    """Move `diagonal` towards the metric in which the Hessian's rows have unit norm."""
-    hessian = _curvature(problem, point)
-
-    def refine(index: Array, diagonal: Array) -> Array:
-        unit = jax.lax.rsqrt(diagonal)
-
-        def add(draw: Array, total: Array) -> Array:
-            seed = (step * _FIRST_ROUNDS + index) * _HESSIAN_PROBES + draw
-            return total + (unit * hessian(unit * probe(seed, unit))) ** 2 / _HESSIAN_PROBES
-
-        squares = fori_loop(count(), count(_HESSIAN_PROBES), add, jnp.zeros_like(diagonal))
-        # Small changes are averaged against the probes' noise; large ones are followed at once.
-        factor = jnp.sqrt(jnp.minimum((1 + squares) / 2, _ROW_NOISE**2 * squares))
-        return jnp.where(jnp.isfinite(squares), _positive(diagonal * factor, point), jnp.nan)
-
-    return fori_loop(count(), rounds, refine, diagonal)

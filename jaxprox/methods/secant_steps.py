@@ -1,0 +1,141 @@
+"""A run of limited-memory BFGS steps, for where Newton's are slow.
+
+Among many unknowns, a few always lie where the curvature is negative or changing fast, and they
+spoil the Newton step for all. In a curved valley, Newton's steps are short however exact they are.
+Secants see the curvature averaged over a step, and each costs one gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.linalg.search import SUFFICIENT_DECREASE, accelerating
+from jaxprox.linalg.vectors import LinearMap, dot, ratio, sums
+from jaxprox.objective.faces import free_coordinates
+from jaxprox.objective.problem import Point, Problem
+from jaxprox.tracing.control import count, fori_loop, select, while_loop
+
+# The slots for pairs, one of them spare. More save few gradients, and each costs four passes.
+_PAIRS = 6
+# A step that must be cut below this is no descent direction.
+_LEAST_SIZE = 1e-4
+
+
+class SecantRun(NamedTuple):
+    x: Array
+    first_fun: Array
+    fun: Array
+    gradients: Array
+
+
+class _Pairs(NamedTuple):
+    """Steps and their changes of residual, in a ring; unused rows are zero."""
+
+    steps: Array
+    changes: Array
+    weights: Array
+    """The reciprocals of their inner products."""
+    scale: Array
+    """The factor on the first estimate of the inverse, for directions that no pair spans."""
+    total: Array
+
+
+class _State(NamedTuple):
+    point: Point
+    residual: Array
+    """At `point`, in the gradient's units."""
+    pairs: _Pairs
+    trial: Array
+    size: Array
+    run: SecantRun
+    running: Array
+
+
+def take_secant_steps(
+    problem: Problem,
+    x: Array,
+    *,
+    diagonal: Array,
+    inverse: LinearMap,
+    gradients: Array,
+    noise: Array,
+) -> SecantRun:
+    """Descend from x with at most this many gradients. `inverse` estimates the Hessian's.
+
+    The secants are those of the proximal gradient residual in the metric `diagonal`, on the
+    coordinates that are free.
+    """
+    penalty = problem.penalty
+    step = 1 / penalty.pool(diagonal)
+
+    def advance(state: _State) -> _State:
+        last, reached = state.point, problem.evaluate(state.trial)
+        first = state.run.gradients == 0
+        gain = last.fun - reached.fun
+        slope = last.penalty_value - reached.penalty_value - dot(last.gradient, reached.x - last.x)
+        passed = reached.is_finite & (first | (gain >= SUFFICIENT_DECREASE * jnp.abs(slope)))
+        point = select(passed, reached, last)
+
+        v = point.x - step * point.gradient
+        y = penalty.prox(v, step)
+        residual, free = (point.x - y) / step, free_coordinates(penalty, point, diagonal)
+        change = jnp.where(free & passed & ~first, residual - state.residual, 0)
+        pairs = _remember(state.pairs, point.x - last.x, change, inverse)
+        on_face = _inverse_product(pairs, jnp.where(free, residual, 0), inverse)
+        direction = jnp.where(free, -on_face, y - point.x)
+
+        # Adding what the prox takes away makes this a step along `direction` that stops at kinks.
+        size = jnp.where(passed, 1, accelerating(state.size))
+        trial = penalty.prox(point.x + size * (direction + v - y), size * step)
+        first_fun = jnp.where(first, point.fun, state.run.first_fun)
+        run = SecantRun(point.x, first_fun, point.fun, state.run.gradients + 1)
+        promising = jnp.where(passed, first | (gain > noise), ~first & (size > _LEAST_SIZE))
+        running = promising & (run.gradients < gradients)
+        return _State(point, residual, pairs, trial, size, run, running)
+
+    zero, rows = jnp.zeros((), x.dtype), jnp.zeros((_PAIRS, *x.shape), x.dtype)
+    start = _State(
+        point=Point(x, zero, zero, x, problem.zero_image(x)),
+        residual=x,
+        pairs=_Pairs(rows, rows, jnp.zeros(_PAIRS, x.dtype), scale=zero + 1, total=count()),
+        trial=x,
+        size=zero,
+        run=SecantRun(x, zero, zero, count()),
+        running=gradients > 0,
+    )
+    return while_loop(lambda state: state.running, advance, start).run
+
+
+def _remember(pairs: _Pairs, step: Array, change: Array, inverse: LinearMap) -> _Pairs:
+    """Keep a pair that shows positive curvature. After a negative one, try longer steps."""
+    curvature, change_squared = sums(step * change, change * inverse(change))
+    # The slot for the next pair is left out of products, so any pair may be written there.
+    slot = pairs.total % _PAIRS
+    lengthened = jnp.where(curvature < 0, 2 * pairs.scale, pairs.scale)
+    return _Pairs(
+        steps=pairs.steps.at[slot].set(step),
+        changes=pairs.changes.at[slot].set(change),
+        weights=pairs.weights.at[slot].set(ratio(1, curvature)),
+        scale=jnp.where(curvature > 0, curvature / change_squared, lengthened),
+        total=pairs.total + count(curvature > 0),
+    )
+
+
+def _inverse_product(pairs: _Pairs, v: Array, inverse: LinearMap) -> Array:
+    """The two-loop recursion, over all slots but the next."""
+    held = jnp.minimum(pairs.total, _PAIRS - 1)
+
+    def backwards(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (v, shares), slot = carry, (pairs.total - 1 - age) % _PAIRS
+        share = pairs.weights[slot] * dot(pairs.steps[slot], v)
+        return v - share * pairs.changes[slot], shares.at[slot].set(share)
+
+    v, shares = fori_loop(count(), held, backwards, (v, jnp.zeros_like(pairs.weights)))
+
+    def forwards(index: Array, v: Array) -> Array:
+        slot = index % _PAIRS
+        share = shares[slot] - pairs.weights[slot] * dot(pairs.changes[slot], v)
+        return v + share * pairs.steps[slot]
+
+    return fori_loop(pairs.total - held, pairs.total, forwards, pairs.scale * inverse(v))
