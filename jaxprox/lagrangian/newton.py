@@ -37,6 +37,8 @@ _RELIEF, _GROWTH = 0.2, 10
 _SHORT_GROWTH, _SHORT_STEP = 3, 0.1
 # The least damping, over the curvature, after the model was found indefinite.
 _LEAST_SHIFT = 1e-3
+# A run is stuck after this many steps that cut neither the value, nor the imbalance to this share.
+_PATIENCE, _FALL = 3, 0.7
 # The roundings that a computed value is taken to be off by.
 _ROUNDINGS = 4
 
@@ -57,6 +59,8 @@ class Descent(NamedTuple):
     damping: Array
     """The multiple of the stiffness that is added to the Hessian."""
     imbalance: Array
+    least_imbalance: Array
+    idle_steps: Array
     first_mismatch: Array
     finished: Array
     """Whether the goal is met, or the run is `stuck`."""
@@ -87,13 +91,17 @@ def descend(
         left = imbalance_at(at)
         allowed = goal.per_mismatch * scales.row_length(at.mismatch) + goal.absolute
         reached = left <= allowed
-        stuck = usable & (at.value >= last.at.value - noise) & (left > last.imbalance / 2)
+        gains = (at.value < last.at.value - noise) | (left < _FALL * last.least_imbalance)
+        idle_steps = jnp.where(gains, 0, last.idle_steps + count(usable))
+        stuck = idle_steps >= _PATIENCE
         work = last.work.plus(solution.work._replace(inner_steps=1))
         grown = scales.length_of(at.x) > _MAX_GROWTH * scales.length
         return Descent(
             at=at,
             damping=_adapt(last.damping, size, solution.indefinite, scales),
             imbalance=left,
+            least_imbalance=jnp.minimum(left, last.least_imbalance),
+            idle_steps=idle_steps,
             first_mismatch=last.first_mismatch,
             finished=reached | stuck,
             stuck=stuck & ~reached,
@@ -106,7 +114,9 @@ def descend(
     start = Descent(
         at=at,
         damping=damping,
-        imbalance=imbalance_at(at),
+        imbalance=(left := imbalance_at(at)),
+        least_imbalance=left,
+        idle_steps=count(),
         first_mismatch=scales.row_length(at.mismatch),
         finished=no,
         stuck=no,

@@ -5,6 +5,7 @@ with y if `c(x)` is a fixed point of h's prox along y: for a constraint, that is
 complementarity at once.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,8 +25,10 @@ _TOLERANCE = 1e-9
 _TOLERANCE_ROUNDINGS = 64
 # Constraints are met to this many roundings if they can be, since people test them absolutely.
 _VIOLATION_ROUNDINGS = 1024
-# A run that gets no further is allowed this many times the tolerance.
-_ROUNDING_SLACK = 30
+# The loose rule allows this many times the tolerance in the gap and the violation;
+_SLACK = 30
+# and this in stationarity, which is of second order wherever there is curvature.
+_STATIONARITY_SLACK = {"float32": 30, "float64": 1000}
 # The roundings that a sum of many terms is taken to be off by.
 _ROUNDINGS = 16
 
@@ -39,13 +42,12 @@ class Optimality(NamedTuple):
     stationarity_excess: Array
     agreement_excess: Array
     violation_excess: Array
-    """By the default rule's ordinary tolerance, whatever `tol` is."""
-    ordinary_excess: Array
-    """As `excess`, with no more asked of the violation than of the rest."""
+    """By the loose rule, whatever `tol` is."""
+    loose_excess: Array
+    """By the loose rule, which asks for the objective's digits and no more."""
+    imbalance: Array
     force: Array
     """What stationarity is measured against."""
-    force_tolerance: Array
-    """About the `imbalance` at which x would count as stationary."""
 
     @property
     def excess(self) -> Array:
@@ -58,12 +60,11 @@ class Optimality(NamedTuple):
 
     @property
     def nearly_optimal(self) -> Array:
-        """Whether rounding could explain what is left."""
-        return self.ordinary_excess <= _ROUNDING_SLACK
+        return self.loose_excess <= 1
 
     @property
     def feasible(self) -> Array:
-        return self.violation_excess <= _ROUNDING_SLACK
+        return self.violation_excess <= 1
 
 
 def relative_tolerance(x: Array) -> float:
@@ -105,39 +106,49 @@ def measure_optimality(
     disagreement = norm(c.value - h.prox(c.value + multipliers, jnp.ones_like(multipliers)))
     violation = jnp.max(jnp.stack([norm(own) for own in h.by_term(outside)]))
     residual = jnp.hypot(paper.residual, disagreement)
+    mismatch, bound, gap = _disagreement(terms, c.value, multipliers, scales, force)
+    allowed = relative * energy
+    allowed += _ROUNDINGS * epsilon(x) * scales.row_force(multipliers) * scales.length
+    stationarity = unbalanced / (relative * force)
+    violation_excess = _row_excess(outside, c.value, scales, relative) / _SLACK
+    loose = [
+        stationarity / _STATIONARITY_SLACK[x.dtype.name],
+        ratio(gap, _SLACK * allowed),
+        violation_excess,
+    ]
     if tol is None:
-        stationarity = unbalanced / (relative * force)
-        agreement = _agreement_excess(terms, c.value, multipliers, scales, force, energy)
-        strict = _row_excess(outside, c.value, scales, _VIOLATION_ROUNDINGS * epsilon(x))
+        agreement = [
+            _row_excess(mismatch, c.value, scales, relative),
+            _row_excess(outside, c.value, scales, _VIOLATION_ROUNDINGS * epsilon(x)),
+            ratio(bound, allowed),
+        ]
     else:
         share = jnp.maximum(tol, epsilon(x) ** 2) / 2**0.5
         stationarity = jnp.maximum(paper.residual / share, jnp.where(paper.converged, 0, 2))
-        agreement, strict = disagreement / share, violation / share
+        agreement = [disagreement / share, violation / share]
     return Optimality(
         fun=point.fun + jnp.sum(values),
         residual=residual,
         violation=violation,
         stationarity_excess=stationarity,
-        agreement_excess=jnp.maximum(agreement, strict),
-        violation_excess=_row_excess(outside, c.value, scales, relative),
-        ordinary_excess=jnp.maximum(stationarity, agreement),
+        agreement_excess=functools.reduce(jnp.maximum, agreement),
+        violation_excess=violation_excess,
+        loose_excess=functools.reduce(jnp.maximum, loose),
+        imbalance=unbalanced,
         force=force,
-        force_tolerance=ratio(unbalanced, stationarity),
     )
 
 
-def _agreement_excess(
-    terms: Split, rows: Array, multipliers: Array, scales: Scales, force: Array, energy: Array
-) -> Array:
-    """The mismatch must be small in each row, and so must its effect on the objective."""
+def _disagreement(
+    terms: Split, rows: Array, multipliers: Array, scales: Scales, force: Array
+) -> tuple[Array, Array, Array]:
+    """The mismatch in each row, a bound on its effect on the objective, and the duality gap."""
     h, weights = terms.h, scales.rows * (scales.stiffness + force / scales.length)
     z = h.prox(rows + multipliers / weights, 1 / weights)
-    effect = dot(jnp.abs(multipliers), jnp.abs(rows - z))
-    effect += jnp.sum(jnp.abs(h.term_values(rows) - h.term_values(z)))
-    rounding = _ROUNDINGS * epsilon(rows) * scales.row_force(multipliers) * scales.length
-    relative = relative_tolerance(rows)
-    by_row = _row_excess(rows - z, rows, scales, relative)
-    return jnp.maximum(by_row, ratio(effect, relative * energy + rounding))
+    mismatch, rise = rows - z, h.term_values(rows) - h.term_values(z)
+    bound = dot(jnp.abs(multipliers), jnp.abs(mismatch)) + jnp.sum(jnp.abs(rise))
+    gap = jnp.abs(jnp.sum(rise) - dot(multipliers, mismatch)) + dot(weights * mismatch, mismatch)
+    return mismatch, bound, gap
 
 
 def _row_excess(errors: Array, rows: Array, scales: Scales, relative: float) -> Array:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian import opening
 from jaxprox.lagrangian.function import Lagrangian
-from jaxprox.lagrangian.newton import descend
+from jaxprox.lagrangian.newton import FACTORISED_SIZE, descend
 from jaxprox.lagrangian.optimality import Optimality, measure_optimality
 from jaxprox.lagrangian.scales import Scales, measure_scales
 from jaxprox.lagrangian.schedule import (
@@ -23,7 +24,6 @@ from jaxprox.lagrangian.schedule import (
 )
 from jaxprox.lagrangian.terms import take_terms
 from jaxprox.lagrangian.verdict import Best, Progress, judge, note_point, start_progress
-from jaxprox.linalg.vectors import norm
 from jaxprox.loop import display, history
 from jaxprox.loop.bar import PathCount, report_solve
 from jaxprox.loop.settings import Settings
@@ -32,7 +32,7 @@ from jaxprox.objective.metric import Metric, measure_metric, start_metric
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Stats, Status
-from jaxprox.tracing.control import count, scan, select, while_loop
+from jaxprox.tracing.control import count, scan, select, when, while_loop
 from jaxprox.tracing.pytree import is_invalid
 
 # The method starts again at most this often, each time with this many times the weight.
@@ -43,6 +43,8 @@ _ASSESSMENT_COST = 3
 
 class _State(NamedTuple):
     schedule: Schedule
+    opening: opening.Opening | None
+    """None if Newton's systems are factorised, as its steps are then cheap enough."""
     progress: Progress
     metric: Metric
     longest: Array
@@ -70,7 +72,14 @@ def run(problem: Problem, x0: Array, settings: Settings, y0: Array | None = None
         state, scales, found = _assess(problem, settings, state)
         if settings.progress:
             display.show(state.steps, found.fun, found.residual, running, state.status)
-        return _take_round(problem, state, scales, found, active=running & state.running)
+        state, active = _recorded(state, found), running & state.running
+        steps = state.steps + count(active)
+        if state.opening is None:
+            return _newton_round(problem, state, scales, found, active)._replace(steps=steps)
+        state, opened = _opening_round(problem, state, scales, found, active)
+        active &= ~opened
+        state = when(active, lambda s: _newton_round(problem, s, scales, found, active), state)
+        return state._replace(steps=steps)
 
     end = while_loop(lambda state: state.running, advance, _first_state(problem, x0, y0, settings))
     x, multipliers, found = end.progress.best
@@ -107,6 +116,7 @@ def _first_state(given: Problem, x0: Array, y0: Array | None, settings: Settings
     (metric, products), length = start_metric(problem, x0), settings.history_length
     return _State(
         schedule=Schedule.start(x0, y0, FIRST_WEIGHT),
+        opening=opening.start_opening(x0, y0) if x0.size > FACTORISED_SIZE else None,
         progress=start_progress(x0, y0),
         metric=metric,
         longest=jnp.zeros((), x0.dtype),
@@ -137,7 +147,9 @@ def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, 
     )
     here = Best(point.x, schedule.estimate, found)
     progress = note_point(state.progress, here, first=state.steps == 0, advanced=schedule.advanced)
-    status = judge(progress, here, default_rule=settings.tol is None)
+    # Without a factorisation, the digits beyond the loose rule would cost most of the solve.
+    hurried = state.opening is not None
+    status = judge(progress, here, default_rule=settings.tol is None, hurried=hurried)
 
     stalled = status == count(Status.STALLED)
     restore = stalled & ~found.feasible & (state.restarts <= _MAX_RESTARTS)
@@ -157,7 +169,40 @@ def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, 
     return state, scales, found
 
 
-def _take_round(
+def _recorded(state: _State, found: Optimality) -> _State:
+    if state.table is None:
+        return state
+    table = history.record(
+        state.table,
+        state.steps,
+        fun=found.fun,
+        residual=found.residual,
+        products=count(state.work.products),
+        report=Report(regularization=state.schedule.damping),
+    )
+    return state._replace(table=table)
+
+
+def _opening_round(
+    given: Problem, state: _State, scales: Scales, found: Optimality, active: Array
+) -> tuple[_State, Array]:
+    """`state` after a round of first-order steps, and whether it was time for one."""
+    (problem, terms), last, current = take_terms(given), state.schedule, state.opening
+    assert current is not None
+    current = when(state.steps == 0, lambda o: opening.prepare(problem, terms, scales, o), current)
+    current = opening.review(current, found)
+    active &= current.active
+    x, y, current, work = opening.take_round(problem, terms, last.x, last.estimate, current, active)
+    state = state._replace(
+        schedule=select(active, Schedule.start(x, y, FIRST_WEIGHT), last),
+        opening=current,
+        longest=jnp.maximum(state.longest, scales.length_of(x)),
+        work=state.work.plus(work),
+    )
+    return state, active
+
+
+def _newton_round(
     given: Problem, state: _State, scales: Scales, found: Optimality, active: Array
 ) -> _State:
     (problem, terms), last = take_terms(given), state.schedule
@@ -170,22 +215,10 @@ def _take_round(
     weight = FIRST_WEIGHT * _RESTART_GROWTH ** state.restarts.astype(last.x.dtype)
     restart = Schedule.start(descent.at.x, plan.multipliers, weight)
     schedule = select(state.restoring, restart, adapt(last, scales, found, descent))
-    table = state.table
-    if table is not None:
-        table = history.record(
-            table,
-            state.steps,
-            fun=found.fun,
-            residual=found.residual,
-            products=count(state.work.products),
-            report=Report(direction_norm=norm(schedule.x - last.x), regularization=plan.damping),
-        )
     return state._replace(
         schedule=schedule,
         longest=jnp.maximum(state.longest, scales.length_of(schedule.x)),
         restoring=state.restoring & ~descent.finished,
         least_violating=state.restoring & is_least_violating(plan, descent),
-        steps=state.steps + count(active),
         work=state.work.plus(descent.work),
-        table=table,
     )

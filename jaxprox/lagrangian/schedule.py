@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.lagrangian.newton import Descent, Goal
 from jaxprox.lagrangian.optimality import Optimality, relative_tolerance
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.linalg.vectors import epsilon, probe
+from jaxprox.linalg.vectors import epsilon, probe, ratio
 from jaxprox.objective.problem import Problem
 
 # The first weight, over the stiffness: the terms already shape the step, and their kinks are mild.
@@ -78,7 +78,7 @@ def next_round(schedule: Schedule, scales: Scales, found: Optimality) -> Round:
     """An ordinary round, from a point where the stopping rule has `found` this."""
     goal = Goal(
         per_mismatch=_IMBALANCE_PER_MISMATCH * scales.stiffness,
-        absolute=_FINAL_AIM * found.force_tolerance,
+        absolute=_FINAL_AIM * ratio(found.imbalance, found.stationarity_excess),
         force=found.force,
     )
     weights = schedule.weight * scales.stiffness * scales.rows

@@ -61,8 +61,9 @@ def note_point(progress: Progress, here: Best, *, first: Array, advanced: Array)
     """Take note of the next point. `advanced` says that the round before it made headway."""
     new, old = here.optimality, progress.best.optimality
     # Far from a solution the errors say little, and feasible points compare by their objectives.
-    by_objective = new.feasible & old.feasible & ~new.nearly_optimal & ~old.nearly_optimal
+    by_objective = new.feasible & old.feasible & ~new.nearly_optimal
     better = jnp.where(by_objective, new.fun < old.fun, new.excess < old.excess)
+    better = jnp.where(new.nearly_optimal == old.nearly_optimal, better, new.nearly_optimal)
     nearer = new.excess < _FALL * progress.least_excess
     return progress._replace(
         best=select(first | better | new.converged, here, progress.best),
@@ -73,10 +74,14 @@ def note_point(progress: Progress, here: Best, *, first: Array, advanced: Array)
     )
 
 
-def judge(progress: Progress, here: Best, default_rule: bool) -> Array:
-    """The status at this point, were there no more to try. The first that applies counts."""
+def judge(progress: Progress, here: Best, *, default_rule: bool, hurried: bool) -> Array:
+    """The status at this point, were there no more to try. The first that applies counts.
+
+    A point that is nearly optimal is accepted once progress has ended or, if `hurried`, at once.
+    """
     found, eps = here.optimality, epsilon(here.x)
-    settled = progress.best.optimality.nearly_optimal & (progress.idle_rounds >= _ROUNDS_TO_SETTLE)
+    waited = hurried | (progress.idle_rounds >= _ROUNDS_TO_SETTLE)
+    settled = progress.best.optimality.nearly_optimal & waited
     # A run that leaves half the digits of its start behind may be stopped by rounding.
     horizon = jnp.where(progress.stalled, eps**-0.5, eps**-2)
     far = jnp.max(jnp.abs(here.x)) / progress.first_size > horizon

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.operators import Operator
 from jaxprox.penalties.algebra import Compound
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import alike, check_scalar
@@ -36,7 +37,7 @@ class ImageTV(Weighted, Compound):
     def __call__(self, x: Array) -> Array:
         x = as_floats(x, "x")
         self.check_shape(x.shape)
-        return self.norm(self.differences(x))
+        return self.norm(self.differences.matvec(x.ravel()))
 
     def check_shape(self, shape: Shape) -> None:
         if tuple(shape) not in (self.image_shape, (math.prod(self.image_shape),)):
@@ -49,35 +50,68 @@ class ImageTV(Weighted, Compound):
         """The penalty on `differences`."""
         return (PairNorms if self.isotropic else L1)(self.lam)
 
-    def differences(self, x: Array) -> Array:
-        """Those down and those across, stacked along a first axis."""
+    @property
+    def differences(self) -> Operator:
+        return Differences(self.image_shape)
+
+
+class Differences(Operator):
+    """All the differences down, and then all those across.
+
+    Both products are written out, since XLA runs them in two thirds of the time of autodiff's.
+    """
+
+    image_shape: Shape = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        pixels = math.prod(self.image_shape)
+        return 2 * pixels, pixels
+
+    def matvec(self, x: Array) -> Array:
         image = x.reshape(self.image_shape)
-        down = jnp.pad(jnp.diff(image, axis=0), ((0, 1), (0, 0)))
-        across = jnp.pad(jnp.diff(image, axis=1), ((0, 0), (0, 1)))
-        return jnp.stack([down, across])
+        down = jnp.concatenate([image[1:], image[-1:]]) - image
+        across = jnp.concatenate([image[:, 1:], image[:, -1:]], axis=1) - image
+        return jnp.concatenate([down.ravel(), across.ravel()])
+
+    def rmatvec(self, y: Array) -> Array:
+        down, across = y.reshape(2, *self.image_shape)
+        rows, columns = jnp.indices(self.image_shape, sparse=True)
+        vertical = jnp.pad(down[:-1], ((1, 0), (0, 0))) - jnp.where(rows < len(down) - 1, down, 0)
+        horizontal = jnp.pad(across[:, :-1], ((0, 0), (1, 0)))
+        horizontal -= jnp.where(columns < across.shape[1] - 1, across, 0)
+        return (vertical + horizontal).ravel()
 
 
 class PairNorms(Weighted):
-    """`lam * sum(hypot(x[0], x[1]))`. With pairs along the first axis it needs no reduction."""
+    """`lam * sum(hypot(a, b))`, where a and b are the two halves of a vector."""
 
     def __call__(self, x: Array) -> Array:
         x, lam = alike(x, self.lam)
-        squares = x[0] ** 2 + x[1] ** 2
+        squares = _pair_products(x, x)
         return weighted_sum(lam, squares * lax.rsqrt(jnp.where(squares == 0, 1, squares)))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v, kept, _ = self._shrinkage(v, step)
-        return kept[None] * v
+        return _times_pairs(self._shrinkage(v, step)[0], v)
 
     def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
-        v, kept, radial = self._shrinkage(v, step)
-        return lambda d: kept[None] * d + (radial * (v[0] * d[0] + v[1] * d[1]))[None] * v
+        kept, radial = self._shrinkage(v, step)
+        return lambda d: _times_pairs(kept, d) + _times_pairs(radial * _pair_products(v, d), v)
 
-    def _shrinkage(self, v: Array, step: Numbers) -> tuple[Array, Array, Array]:
-        """v, the share of each pair that is kept, and twice its derivative in the squared norm."""
+    def _shrinkage(self, v: Array, step: Numbers) -> tuple[Array, Array]:
+        """The share of each pair that is kept, and twice its derivative in the squared norm."""
         v, step, lam = alike(v, step, self.lam)
-        threshold, squares = scale(lam, step), v[0] ** 2 + v[1] ** 2
+        threshold, squares = scale(lam, step), _pair_products(v, v)
         dropped = (squares <= threshold**2) & (threshold > 0)
         inverse = lax.rsqrt(jnp.where(squares == 0, 1, squares))
         cut = jnp.where(dropped, 0, threshold) * inverse
-        return v, jnp.where(dropped, 0, 1 - cut), cut * inverse**2
+        return jnp.where(dropped, 0, 1 - cut), cut * inverse**2
+
+
+def _pair_products(u: Array, v: Array) -> Array:
+    half = u.size // 2
+    return u[:half] * v[:half] + u[half:] * v[half:]
+
+
+def _times_pairs(factors: Array, v: Array) -> Array:
+    return (factors[None] * v.reshape(2, -1)).ravel()

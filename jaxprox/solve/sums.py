@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.terms import Chain, Rows, Split
@@ -80,8 +81,8 @@ def _take_apart(g: Penalty, x: Spec) -> tuple[Penalty, list[_Term]]:
     if has_prox(g):
         return g, []
     if isinstance(g, ImageTV):
-        differences, shape = _read_map(g.differences, x)
-        return Zero(), [_Term(g.norm, differences, shape)]
+        raveled, _ = _read_map(jnp.ravel, x)
+        return Zero(), [_Term(g.norm, (*raveled, g.differences), g.differences.shape[:1])]
     if isinstance(g, Composed):
         with naming(g):
             chain, shape = _read_map(g.c, x)

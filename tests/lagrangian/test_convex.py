@@ -40,12 +40,22 @@ def test_float32_gives_four_digits(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
-def test_too_many_unknowns_to_factorise():
+def test_a_large_image_needs_no_newton_system():
     case = problems.image_tv(np.random.default_rng(0), 300)
-    result = jp.minimize(case.f, case.g, case.x0)
-    assert result.stats.cg_steps > 0
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        result = jp.minimize(case.f, case.g, case.x0)
+    assert result.stats.cg_steps == 0 and result.stats.products < 2000
     assert_solved(case, result, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_large_nonlinear_problem_goes_to_cg():
+    target = np.random.default_rng(0).normal(size=1500)
+    g = P.NonNegative() + P.Box(4.0, 4.0).of(lambda x: x @ x)
+    result = jp.minimize(lambda x: ((x - target) ** 2).sum(), g, np.ones(1500))
+    assert result.success and result.stats.cg_steps > 0
+    positive = np.maximum(target, 0)
+    np.testing.assert_allclose(result.x, 2 * positive / np.linalg.norm(positive), atol=1e-6)
 
 
 @pytest.mark.slow

@@ -91,6 +91,11 @@ def test_image_tv(isotropic):
     assert P.ImageTV(3.0, (2, 4), isotropic)(V) == pytest.approx(3 * expected)
 
 
+def test_image_differences_have_their_transpose():
+    D, y = P.ImageTV(1.0, (2, 4)).differences, RNG.normal(size=16)
+    assert D.matvec(V) @ y == pytest.approx(V @ D.rmatvec(y))
+
+
 @pytest.mark.parametrize(
     "g, message",
     [
