@@ -142,7 +142,9 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         return factors
 
     def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> Any:
-        return -(weights @ offset)
+        shares = np.bincount(y, weights)
+        logs = np.log(np.where(shares > 0, shares, 1))
+        return (logs if offset.ndim == 2 else logs[1] - logs[0]) - weights @ offset
 
     def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
         if len(self.classes_) == 2:

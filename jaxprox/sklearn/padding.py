@@ -39,7 +39,9 @@ def padded_shape(rows: int, columns: int, outputs: int) -> tuple[int, int]:
     """The least common shape that holds this one. A large one grows by under a quarter each way."""
     if small := _small_shape(rows, columns, outputs):
         return small
-    medium = round_up(rows, 2, least=128), round_up(columns, 2, least=max(32 // outputs, 1))
+    # With several outputs, each extra column brings several unknowns.
+    width = round_up(columns, 2, least=32) if outputs == 1 else round_up(columns, 4, least=8)
+    medium = round_up(rows, 2, least=128), width
     if medium[0] * medium[1] * outputs <= _LARGE:
         return medium
     return round_up(rows, 4), round_up(columns, 4)
