@@ -8,13 +8,14 @@ from jax import Array
 
 from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.curvature.datafit import clipped_weights
+from jaxprox.curvature.gram import has_fixed_hessian
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon
 from jaxprox.losses import Elementwise
 from jaxprox.objective.faces import free_coordinates
-from jaxprox.objective.linearization import Jacobian, Weighing, gram_product
+from jaxprox.objective.linearization import Jacobian, Weighing, gram_factor, gram_product
 from jaxprox.objective.metric import hessian_matrix, hessian_point
 from jaxprox.objective.problem import Point, Problem
-from jaxprox.tracing.control import count, when
+from jaxprox.tracing.control import count, only_when, when
 
 # A step that gains less than this share of the objective shows that the residual will not vanish.
 _SMALL_GAIN = 0.2
@@ -38,8 +39,8 @@ class _Last(NamedTuple):
 class GaussNewton(Curvature):
     """`J^T D J` for `Datafit(loss, model)`: J is the model's Jacobian, and D the loss's Hessian.
 
-    Up to 128 unknowns J is formed and factorised by QR; above that only its products are used.
-    Negative entries of D are raised to zero.
+    Up to 128 unknowns J is formed and factorised, by QR if it is ill conditioned; above that only
+    its products are used. Negative entries of D are raised to zero.
 
     What this leaves out, the model's own curvature times the residual, makes Gauss-Newton slow
     on a poor fit. So where the last step shows that it matters, the true Hessian is used instead.
@@ -69,7 +70,7 @@ class GaussNewton(Curvature):
         if jacobian is None:
             model = _by_products(problem, beside, weighing, state, request)
         else:
-            factor = _factor(problem, jacobian, weighing)
+            factor = _factor(problem, jacobian, weighing, request.active)
             model = _by_factor(problem, beside, factor, state, request)
             model = model._replace(
                 bend=functools.partial(_bend, problem, beside, jacobian, weighing)
@@ -106,16 +107,23 @@ def _by_products(
     )
 
 
-def _factor(problem: Problem, jacobian: Jacobian, weighing: Weighing) -> Array:
-    """A square R with `R^T R = J^T D J`."""
-    predictions, matrix = jacobian
-    unknowns = matrix.shape[1]
-    if isinstance(problem.loss, Elementwise):
-        weights = weighing(predictions)(jnp.ones_like(predictions)).reshape(-1, 1)
-        factor = jnp.linalg.qr(jnp.sqrt(weights) * matrix, mode="r")
-        return jnp.pad(factor, ((0, unknowns - len(factor)), (0, 0)))
-    # Such a D has no root at hand.
-    gram = as_matrix(jacobian.gram_product(weighing), matrix[0])
+def _factor(problem: Problem, jacobian: Jacobian, weighing: Weighing, active: Array) -> Array:
+    """A square R with `R^T R = J^T D J`. Cholesky's is quicker than QR's, where it will do."""
+    predictions, columns, gram = jacobian
+    if not isinstance(problem.loss, Elementwise):
+        return _root(as_matrix(jacobian.gram_product(weighing), columns[:, 0]))
+    rows = columns * jnp.sqrt(weighing(predictions)(jnp.ones_like(predictions))).reshape(1, -1)
+    factor, is_clear = gram_factor(gram if has_fixed_hessian(problem) else rows @ rows.T)
+
+    def by_qr(rows: Array) -> Array:
+        upper = jnp.linalg.qr(rows.T, mode="r")
+        return jnp.pad(upper, ((0, len(rows) - len(upper)), (0, 0)))
+
+    return only_when(active & ~is_clear, by_qr, rows, factor)
+
+
+def _root(gram: Array) -> Array:
+    """For a D that is not diagonal, and so has no root at hand."""
     units = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))[None]
     values, vectors = jnp.linalg.eigh(gram / units / units.T)
     return jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * units
@@ -128,7 +136,11 @@ def _by_factor(
         return lambda v: ((factor @ v.ravel()) @ factor).reshape(v.shape)
 
     exact = request.active & _misses_curvature(product_with(factor), point, last)
-    factor = when(exact, lambda factor: _hessian_factor(problem, point, factor, request), factor)
+
+    def by_hessian(x: Array) -> Array:
+        return _hessian_factor(problem, point._replace(x=x), factor, request)
+
+    factor = only_when(exact, by_hessian, point.x, factor)
     return Model(
         product=product_with(factor),
         product_cost=0,

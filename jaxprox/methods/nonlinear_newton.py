@@ -28,7 +28,8 @@ from jaxprox.methods.damped_newton import (
 )
 from jaxprox.methods.secant_steps import take_secant_steps
 from jaxprox.objective.faces import free_coordinates
-from jaxprox.objective.hidden_descent import Hessian
+from jaxprox.objective.hidden_descent import Hessian, SaddleTest
+from jaxprox.objective.linearization import gram_factor
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, Metric, hessian_matrix
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, select, when, while_loop
@@ -201,10 +202,17 @@ class NonlinearNewton(Stepper[NonlinearMemory]):
         return arc._replace(end=jnp.where(correction <= length, arc.end, straight))
 
     def hessian(self, point: Point, metric: Metric, cache: None) -> Hessian:
-        if metric.jacobian is None:
-            return super().hessian(point, metric, cache)._replace(matrix=metric.hessian)
-        product = metric.jacobian.gram_product(self.problem.loss_hessian)
-        return Hessian(product, cost=0, matrix=hessian_matrix(self.problem, point))
+        problem, jacobian, formed = self.problem, metric.jacobian, metric.hessian
+        if jacobian is None:
+            saddle = None if formed is None else SaddleTest(lambda _: formed, jnp.array(True), 0)
+            return super().hessian(point, metric, cache)._replace(saddle=saddle)
+        # Gauss-Newton steps lead away from a saddle, unless J is blind to the way down.
+        saddle = SaddleTest(
+            matrix=lambda x: hessian_matrix(problem, point._replace(x=x)),
+            needed=~gram_factor(jacobian.gram)[1],
+            cost=point.x.size,
+        )
+        return Hessian(jacobian.gram_product(problem.loss_hessian), cost=0, saddle=saddle)
 
 
 def _all_the_way(iterate: Iterate, damping: Damping) -> tuple[Damping, Accuracy]:

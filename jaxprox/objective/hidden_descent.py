@@ -23,7 +23,7 @@ from jaxprox.objective.stopping import Stationarity, root_objective
 from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
 from jaxprox.penalties.subgradients import sharpen
-from jaxprox.tracing.control import count, scan, select
+from jaxprox.tracing.control import count, only_when, scan, select
 
 # A gain counts if it is this share of the objective, or in float32 this many of its roundings.
 _LEAST_GAIN, _LEAST_GAIN_ROUNDINGS = 1e-10, 64
@@ -39,11 +39,18 @@ _X_ROUNDINGS = 2
 _MAX_TRIALS = 9
 
 
+class SaddleTest(NamedTuple):
+    matrix: Callable[[Array], Array]
+    """Gives the Hessian, from x."""
+    needed: Array
+    cost: int
+
+
 class Hessian(NamedTuple):
     product: LinearMap
     cost: Array | float
     """In products with all of A."""
-    matrix: Array | None = None
+    saddle: SaddleTest | None = None
     """If it is small and may be indefinite."""
 
 
@@ -124,16 +131,23 @@ def find_hidden_descent(
         believed_gain=jnp.where(believed, slope / 4, jnp.inf),
         least_size=jnp.minimum(ratio(clear_gain, stretch * slope), 0.5),
     )
-    if hessian.matrix is None:
+    saddle, products = hessian.saddle, count()
+    if saddle is None:
         search = search_along(lead, active)
     else:
+        needed = active & saddle.needed
         loose = _with_loose_kinks(system, penalty, v, step) if penalty.separable else system
-        leads = [lead, *_ways_off_a_saddle(loose, hessian.matrix, scale)]
-        search = _first_to_succeed(search_along, leads, point.x, active)
-    products = count(jnp.ceil(newton.cg_steps.astype(step.dtype) * hessian.cost))
+
+        def way_down(x: Array) -> Array:
+            return _way_off_a_saddle(loose, saddle.matrix(x), scale)
+
+        # Both ways are tried, since a bound may block one.
+        down, zero = only_when(needed, way_down, point.x, jnp.zeros_like(v)), jnp.zeros_like(scale)
+        leads = [_Lead(way, jnp.any(down != 0), zero + jnp.inf, zero) for way in (down, -down)]
+        search = _first_to_succeed(search_along, [lead, *leads], point.x, active)
+        products = count(needed) * saddle.cost
+    products += count(jnp.ceil(newton.cg_steps.astype(step.dtype) * hessian.cost))
     products += search.trials * problem.image_cost
-    if problem.is_model_fit and hessian.matrix is not None:
-        products += count(active) * point.x.size
     work = Work(cg_steps=newton.cg_steps, products=products)
     return Descent(search.outcome, search.size > 0, Work.none().plus(work))
 
@@ -148,8 +162,8 @@ def _with_loose_kinks(system: face.System, penalty: Penalty, v: Array, step: Arr
     return system._replace(projector=jnp.maximum(*sides).__mul__)
 
 
-def _ways_off_a_saddle(system: face.System, matrix: Array, scale: Array) -> list[_Lead]:
-    """Both ways along the most negative curvature, since a bound may block one."""
+def _way_off_a_saddle(system: face.System, matrix: Array, scale: Array) -> Array:
+    """A change along the most negative curvature, or zero if there is none."""
     root = system.root
 
     def scaled(v: Array) -> Array:
@@ -159,8 +173,7 @@ def _ways_off_a_saddle(system: face.System, matrix: Array, scale: Array) -> list
     change = unit.direction + root**2 * unit.subgradient_change
     # Far enough to gain the objective's whole size. An objective of zero has no size to go by.
     length = jnp.where(scale > 0, ratio(scale, jnp.sqrt(abs(curvature))), ratio(1, norm(change)))
-    negative, zero = curvature < -(epsilon(scale) ** 0.5), jnp.zeros_like(scale)
-    return [_Lead(sign * length * change, negative, zero + jnp.inf, zero) for sign in (1, -1)]
+    return jnp.where(curvature < -(epsilon(scale) ** 0.5), length * change, 0)
 
 
 def _first_to_succeed(
@@ -202,5 +215,9 @@ def is_lost_in_cancellation(problem: Problem, point: Point, metric: Metric) -> A
     """
     x, half_the_digits = point.x, epsilon(point.x) ** 0.25
     rounding = epsilon(x) * norm(jnp.sqrt(metric.diagonal) * x)
-    predictions = jnp.sqrt(jnp.abs(dot(x, problem.hessian(hessian_point(point, metric))(x))))
+    if metric.jacobian is None:
+        hessian = problem.hessian(hessian_point(point, metric))
+    else:
+        hessian = metric.jacobian.gram_product(problem.loss_hessian)
+    predictions = jnp.sqrt(jnp.abs(dot(x, hessian(x))))
     return rounding > half_the_digits * (root_objective(point) + half_the_digits * predictions)

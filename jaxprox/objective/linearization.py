@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, as_matrix
+from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing import varying
 
 # J is formed only if it has at most this many entries: 256 MB in float64.
 _MOST_ENTRIES = 2**25
+# Pivots can overstate the least eigenvalue, so each must keep eps to this power of its entry.
+_CLEAR_PIVOT_POWER = 0.25
 
 Weighing = Callable[[Array], LinearMap]
 """Gives the map D, for some predictions."""
@@ -21,32 +23,43 @@ Weighing = Callable[[Array], LinearMap]
 
 class Jacobian(NamedTuple):
     predictions: Array
-    matrix: Array
-    """A row for each prediction, and a column for each unknown."""
+    columns: Array
+    """The transpose of J, whose long axis is then the last."""
+    gram: Array
+    """`J^T D J` with the loss's majorant for D, whose diagonal is the metric."""
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "Jacobian":
         predictions, push = _linearized(problem, x)
-        return cls(predictions, as_matrix(push, x))
+        columns, weights = as_matrix(push, x).T, problem.loss_majorant(predictions).reshape(1, -1)
+        return cls(predictions, columns, (weights * columns) @ columns.T)
 
     @classmethod
     def blank(cls, problem: Problem, x: Array) -> "Jacobian":
         """Zeros, as a loop's first carry."""
         predictions = jnp.zeros(problem.loss.shape, x.dtype)
-        return cls(predictions, jnp.zeros((predictions.size, x.size), x.dtype))
+        columns = jnp.zeros((x.size, predictions.size), x.dtype)
+        return cls(predictions, columns, jnp.zeros((x.size, x.size), x.dtype))
 
     def push(self, v: Array) -> Array:
         """`J v`, in the shape of the predictions."""
-        return (self.matrix @ v.ravel()).reshape(self.predictions.shape)
+        return (v.ravel() @ self.columns).reshape(self.predictions.shape)
 
     def pull(self, w: Array) -> Array:
         """`J^T w`, as a vector."""
-        return w.ravel() @ self.matrix
+        return self.columns @ w.ravel()
 
     def gram_product(self, weighing: Weighing) -> LinearMap:
         """`J^T D J`, by two products, which keep the digits that the matrix would lose."""
         weigh = weighing(self.predictions)
         return lambda v: self.pull(weigh(self.push(v))).reshape(v.shape)
+
+
+def gram_factor(gram: Array) -> tuple[Array, Array]:
+    """The upper Cholesky factor, and whether it shows the columns to be clearly independent."""
+    factor = jnp.linalg.cholesky(gram, upper=True)
+    least_pivots = epsilon(gram) ** _CLEAR_PIVOT_POWER * jnp.diagonal(gram)
+    return factor, jnp.all(jnp.diagonal(factor) ** 2 > least_pivots)
 
 
 def has_room_for_jacobian(problem: Problem, x: Array) -> bool:

@@ -181,9 +181,7 @@ def _measure_densely(problem: Problem, point: Point) -> Metric:
     if not has_room_for_jacobian(problem, x):
         return Metric(jnp.diagonal(as_matrix(_curvature(problem, point), x, 1)).reshape(x.shape))
     jacobian = Jacobian.at(problem, x)
-    weights = problem.loss_majorant(jacobian.predictions).reshape(-1, 1)
-    diagonal = jnp.sum(weights * jacobian.matrix**2, axis=0)
-    return Metric(diagonal.reshape(x.shape), jacobian=jacobian)
+    return Metric(jnp.diagonal(jacobian.gram).reshape(x.shape), jacobian=jacobian)
 
 
 def _with_blank_matrices(problem: Problem, metric: Metric) -> Metric:

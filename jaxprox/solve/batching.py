@@ -4,20 +4,29 @@ The fastest ways to solve one problem copy its working columns, form their Gram 
 of a plain function's Hessian products at once. Under `vmap` each would be a copy for each problem.
 So a batch either uses the matrix by products alone, which become matrix multiplications, or on a
 CPU takes its problems in turn, each with its own working set.
+
+A batch of model fits is taken in blocks on a CPU. Their Jacobians then stay in the cache, and a
+slow fit holds up only its own block.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.methods.base import Method
 from jaxprox.methods.default import uses_working_set
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.objective.problem import Problem
 from jaxprox.operators.moments import SMALL_MATRIX_SIZE
 from jaxprox.tracing.control import scan
+
+# The Jacobians of a block have about this many entries in all: a megabyte in float64.
+_BLOCK_ENTRIES = 2**17
 
 
 def sharing_matrices(run: Callable) -> Callable:
@@ -33,6 +42,9 @@ def sharing_matrices(run: Callable) -> Callable:
             way = _in_turn(run, frugal)
         elif any(large) and (not problem.is_datafit or problem.A.explicit):
             way = _unless_shared(run, frugal, large)
+        if problem.is_model_fit and x.size <= DENSE_HESSIAN_SIZE:
+            entries = x.size * math.prod(problem.loss.shape)
+            way = _in_blocks(run, way, most=max(_BLOCK_ENTRIES // entries, 1))
         return way(problem, method, x, *rest)
 
     return dispatch
@@ -88,5 +100,31 @@ def _in_turn(run: Callable, frugal: Callable) -> Callable:
             return together
         in_turn = functools.partial(one_by_one, size, batched)
         return functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=together)
+
+    return _with_vmap_rule(run, rule)
+
+
+def _in_blocks(run: Callable, elsewhere: Callable, most: int) -> Callable:
+    """`run`, for at `most` so many problems at a time on a CPU; or `elsewhere`, for all at once."""
+
+    def block_by_block(size: int, batched: tuple, *args: Any) -> Any:
+        blocks = -(-size // most)
+        length = -(-size // blocks)
+
+        def solve(_: None, chosen: Array) -> tuple[None, Any]:
+            own = jax.tree.map(lambda b, leaf: leaf[chosen] if b else leaf, batched, args)
+            return None, _vmap(run, length, batched)(*own)
+
+        # The last block is filled up with repeats, so that one program serves them all.
+        indices = jnp.minimum(jnp.arange(blocks * length), size - 1).reshape(blocks, length)
+        results = scan(solve, None, indices)[1]
+        return jax.tree.map(lambda a: a.reshape(indices.size, *a.shape[2:])[:size], results)
+
+    def rule(size: int, batched: tuple) -> Callable:
+        together = _vmap(elsewhere, size, batched)
+        if jax.device_count() > 1 or size <= most:
+            return together
+        in_blocks = functools.partial(block_by_block, size, batched)
+        return functools.partial(jax.lax.platform_dependent, cpu=in_blocks, default=together)
 
     return _with_vmap_rule(run, rule)

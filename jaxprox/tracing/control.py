@@ -103,6 +103,18 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     return while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
+def only_when(condition: Array, compute: Callable[[Array], T], operand: Array, otherwise: T) -> T:
+    """`compute(operand)` if `condition` holds, for work that is costly and seldom needed.
+
+    XLA lifts out of a loop whatever does not depend on its carry, and so out of `when` too.
+    """
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), compute(jnp.where(carry[0], operand, 0))
+
+    return while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
+
+
 def linearize(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
     """The derivative of `function` at x, as a map that inside `shard_map` takes constants too."""
     derivative = jax.linearize(function, x)[1]

@@ -105,6 +105,11 @@ def _plain(value: Any) -> Hashable:
 
 def _rule(derivative: Callable, equation: JaxprEqn, within: Any, order: int) -> Hashable:
     """A custom derivative is a new Python object in each trace, so compare what it computes."""
+    primal = equation.params["call_jaxpr"]
+    if derivative is _backward and equation.params["symbolic_zeros"] and _has_loop(primal):
+        # Such is an ODE solver's adjoint. It refuses to move some inputs, and after a refusal JAX
+        # can no longer use the rule for the others.
+        return equation.params["bwd"].debug_info.func_src_info
     variables = jaxprs.variables_read(equation)
     closed_over = equation.invars[: equation.params["num_consts"]]
     moving = [
@@ -128,9 +133,14 @@ def _rule(derivative: Callable, equation: JaxprEqn, within: Any, order: int) -> 
     try:
         traced = jax.make_jaxpr(differentiated)(*(_example(v.aval) for v in [*variables, *seeds]))
     except Exception:
-        # The rule refuses, and the solver may never need it or may move other inputs.
-        return object()
+        # The rule refuses, and the solver may never need it or may move other inputs. On an
+        # identity it is only a guard against differentiating.
+        return object() if primal.eqns else "refuses"
     return fingerprint(traced.jaxpr, order - 1), tuple(map(_array, traced.consts))
+
+
+def _has_loop(jaxpr: Any) -> bool:
+    return any(equation.primitive.name == "while" for equation in jaxprs.all_equations(jaxpr))
 
 
 def _is_inexact(variable: Any) -> bool:

@@ -174,3 +174,15 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="GaussNewton needs"):
         method = jp.methods.ProxNewton(curvature=jp.curvature.GaussNewton())
         jp.minimize(jnp.sum, None, np.ones(3), method=method)
+
+
+@slow
+def test_a_batch_in_blocks_keeps_its_order():
+    # So many samples that a block holds two problems, and the last is filled up.
+    t, rates = np.linspace(0, 1, 30_000), np.arange(1.0, 6.0)
+
+    def fit(rate):
+        f = jp.Datafit(losses.Squared(jnp.exp(-rate * t)), lambda p: p[0] * jnp.exp(-p[1] * t))
+        return jp.minimize(f, None, np.ones(2)).x
+
+    assert_allclose(jax.vmap(fit)(rates), np.c_[np.ones(5), rates], rtol=1e-9)

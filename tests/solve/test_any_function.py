@@ -174,3 +174,24 @@ def test_an_equinox_module():
     g = jp.penalties.ElasticNet(1e-2)
     result = jp.minimize(f, g, net)
     assert result.success and result.x.activation is jnp.tanh and f(result.x) < 1e-2
+
+
+@slow
+def test_diffrax_with_its_default_adjoint_compiles_once(caplog):
+    import diffrax
+
+    t, term = np.linspace(0, 2, 9), diffrax.ODETerm(lambda _, y, rate: -rate * y)
+
+    def model(p):
+        options = {"saveat": diffrax.SaveAt(ts=t), "max_steps": 32}
+        return diffrax.diffeqsolve(term, diffrax.Heun(), 0.0, 2.0, 0.125, p[0], p[1], **options).ys
+
+    def fit(y):
+        return jp.minimize(jp.Datafit(jp.losses.Squared(y), model), BOX, [1.0, 1.0])
+
+    first, second = model(np.array([3.0, 0.5])), model(np.array([2.0, 1.5]))
+    assert_allclose(fit(first).x, [3, 0.5], rtol=1e-8)
+    with jax.log_compiles():
+        result = fit(second)
+    assert result.success and "Compiling" not in caplog.text
+    assert_allclose(result.x, [2, 1.5], rtol=1e-8)
