@@ -152,8 +152,8 @@ def pyproximal_primal_dual(picture: Picture, step: float) -> Callable[[], Iterat
 # Each with its steps, times lam.
 PEERS: dict[Solver, tuple[float, ...]] = {
     scico_admm: (0.02, 0.05, 0.008),
-    scico_primal_dual: (0.005, 0.01, 0.0025),
-    pyproximal_primal_dual: (0.005, 0.01, 0.0025),
+    scico_primal_dual: (0.0025, 0.005, 0.01, 0.00125),
+    pyproximal_primal_dual: (0.0025, 0.005, 0.01, 0.00125),
 }
 
 

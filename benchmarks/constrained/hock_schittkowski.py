@@ -2,9 +2,10 @@
 
     python -m benchmarks.constrained.hock_schittkowski [NAME ...]
 
-A problem is solved if x is feasible to 1e-6 and its objective is within 1e-5 of the published one
-(relative, if that is above 1). A success is false if x is not a KKT point by a test that finds its
-own multipliers.
+A point that is feasible to 1e-6 has *reached* the published value if its objective is at most 1e-5
+above it (relative, if that is above 1), and has *matched* it if it is no more below it either. Some
+problems, as transcribed, have feasible points well below it. A success is false if x is not a KKT
+point by a test that finds its own multipliers.
 """
 
 import importlib
@@ -58,10 +59,11 @@ class Program(NamedTuple):
         gaps = np.abs(self.equal(x)), -self.slack(x), lower - x, x - upper
         return float(np.max(np.concatenate(gaps), initial=0))
 
-    def is_solved_by(self, x: np.ndarray) -> bool:
+    def excess(self, x: np.ndarray) -> float:
+        """How far the objective is above the published value; infinite unless x is feasible."""
         published = float(self.source.expected_objective_value)
-        close = abs(self.objective(x) - published) <= CLOSE * max(abs(published), 1)
-        return bool(close) and self.violation(x) <= FEASIBLE
+        excess = float(self.objective(x) - published) / max(abs(published), 1)
+        return excess if self.violation(x) <= FEASIBLE else np.inf
 
     def is_kkt_point(self, x: np.ndarray) -> bool:
         """Whether the gradient lies in the cone of the active constraints' normals."""
@@ -120,6 +122,8 @@ def by_slsqp(program: Program) -> Any:
 
 def main(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
+    # Compiling is nearly all the time that these take.
+    jax.config.update("jax_disable_most_optimizations", True)
     warnings.simplefilter("ignore")
     totals: Counter[str] = Counter()
     for program in programs():
@@ -127,12 +131,15 @@ def main(names: list[str]) -> None:
             continue
         result = by_jaxprox(program)
         x = np.asarray(result.x)
+        ours, theirs = program.excess(x), program.excess(by_slsqp(program).x)
         outcomes = {
             "problems": True,
-            "solved": program.is_solved_by(x),
+            "reached": ours <= CLOSE,
+            "matched": abs(ours) <= CLOSE,
             "success": bool(result.success),
             "false success": bool(result.success) and not program.is_kkt_point(x),
-            "solved by SLSQP": program.is_solved_by(by_slsqp(program).x),
+            "SLSQP reached": theirs <= CLOSE,
+            "SLSQP matched": abs(theirs) <= CLOSE,
         }
         totals.update({name: int(holds) for name, holds in outcomes.items()})
         print(

@@ -35,6 +35,8 @@ _MAX_GROWTH = 100
 _RELIEF, _GROWTH = 0.2, 10
 # The damping rises by this factor after a step that the search cut to less than this share.
 _SHORT_GROWTH, _SHORT_STEP = 3, 0.1
+# But only up to this: kinks cut a step however it is damped, and more would leave a gradient step.
+_MOST_FOR_KINKS = 0.3
 # The least damping, over the curvature, after the model was found indefinite.
 _LEAST_SHIFT = 1e-3
 # A run is stuck after this many steps that cut neither the value, nor the imbalance to this share.
@@ -177,7 +179,8 @@ def _noise(at: Evaluated, scales: Scales) -> Array:
 
 def _adapt(damping: Array, size: Array, indefinite: Array, scales: Scales) -> Array:
     """Less damping after a full step, and more after a very short one."""
-    factor = jnp.where(size == 1, _RELIEF, jnp.where(size < _SHORT_STEP, _SHORT_GROWTH, 1))
+    raised = jnp.where((size < _SHORT_STEP) & (damping < _MOST_FOR_KINKS), _SHORT_GROWTH, 1)
+    factor = jnp.where(size == 1, _RELIEF, raised)
     least = jnp.where(indefinite, _LEAST_SHIFT * scales.curvature / scales.stiffness, 0)
     damping = jnp.where(size > 0, factor * damping, jnp.maximum(_GROWTH * damping, least))
     return jnp.clip(damping, epsilon(damping), 1 / epsilon(damping))

@@ -171,14 +171,19 @@ def _prox(
     pull, step, row_step = terms.linearize(target).pull, 1 / metric, 1 / weights
     own_step = problem.penalty.pool(step)
 
-    def primal(y: Array) -> Array:
-        return problem.penalty.prox(target - step * pull(y), own_step)
+    def primal(scaled: Array) -> Array:
+        return problem.penalty.prox(target - step * pull(weights * scaled), own_step)
 
-    def ascend(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        last, ahead = carry
-        shifted = terms.linearize(primal(ahead)).value + row_step * ahead
-        y = weights * (shifted - terms.h.prox(shifted, row_step))
-        return y, y + _momentum(index.astype(y.dtype) + 1) * (y - last)
+    # The loop holds `y / r`, its last change, and x. In this form XLA copies none and computes
+    # each once.
+    def ascend(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (scaled, change, x), age = carry, index.astype(target.dtype)
+        shifted = terms.linearize(x).value + (scaled + _momentum(age) * change)
+        change = shifted - terms.h.prox(shifted, row_step) - scaled
+        scaled += change
+        ahead = jnp.where(index + 1 < steps, _momentum(age + 1), 0)
+        return scaled, change, primal(scaled + ahead * change)
 
-    y, _ = fori_loop(count(), steps, ascend, (multipliers, multipliers))
-    return primal(y), y
+    first = multipliers * row_step
+    scaled, _, x = fori_loop(count(), steps, ascend, (first, jnp.zeros_like(first), primal(first)))
+    return x, weights * scaled

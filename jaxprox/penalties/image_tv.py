@@ -56,10 +56,7 @@ class ImageTV(Weighted, Compound):
 
 
 class Differences(Operator):
-    """All the differences down, and then all those across.
-
-    Both products are written out, since XLA runs them in two thirds of the time of autodiff's.
-    """
+    """All the differences down, and then all those across."""
 
     image_shape: Shape = static()
 
@@ -70,17 +67,19 @@ class Differences(Operator):
 
     def matvec(self, x: Array) -> Array:
         image = x.reshape(self.image_shape)
-        down = jnp.concatenate([image[1:], image[-1:]]) - image
-        across = jnp.concatenate([image[:, 1:], image[:, -1:]], axis=1) - image
-        return jnp.concatenate([down.ravel(), across.ravel()])
+        down = jnp.pad(jnp.diff(image, axis=0), ((0, 1), (0, 0)))
+        across = jnp.pad(jnp.diff(image, axis=1), ((0, 0), (0, 1)))
+        return jnp.stack([down, across]).ravel()
 
     def rmatvec(self, y: Array) -> Array:
-        down, across = y.reshape(2, *self.image_shape)
-        rows, columns = jnp.indices(self.image_shape, sparse=True)
-        vertical = jnp.pad(down[:-1], ((1, 0), (0, 0))) - jnp.where(rows < len(down) - 1, down, 0)
-        horizontal = jnp.pad(across[:, :-1], ((0, 0), (1, 0)))
-        horizontal -= jnp.where(columns < across.shape[1] - 1, across, 0)
-        return (vertical + horizontal).ravel()
+        # On the raveled image, since XLA is slow to pad rows inside a larger kernel.
+        pixels, width = self.shape[1], self.image_shape[1]
+        index = jnp.arange(pixels, dtype=jnp.uint32)
+        above = jnp.concatenate([jnp.zeros(width, y.dtype), y[: pixels - width]])
+        down = jnp.where(index < pixels - width, y[:pixels], 0)
+        left = jnp.where(index % width > 0, y[pixels - 1 : -1], 0)
+        across = jnp.where(index % width < width - 1, y[pixels:], 0)
+        return above - down + left - across
 
 
 class PairNorms(Weighted):

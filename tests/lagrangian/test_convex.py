@@ -77,6 +77,20 @@ def test_units_do_not_matter():
         np.testing.assert_allclose(found, plain, atol=1e-7)
 
 
+@pytest.mark.slow
+def test_a_batch_that_is_taken_in_turn():
+    market = problems.Market.draw(np.random.default_rng(0), 20)
+
+    def solve(cap):
+        g = market._replace(cap=cap).constraints()
+        return jp.minimize(market.risk_less_return, g, market.held)
+
+    found = jax.vmap(solve)(np.array([0.04, market.cap]))
+    assert found.status[0] == jp.Status.INFEASIBLE
+    case = problems.Case(None, None, market.held, market.model)
+    assert_solved(case, jax.tree.map(lambda leaf: leaf[1], found), 1e-7)
+
+
 def test_a_path_matches_the_exact_prox():
     y, lams = np.random.default_rng(0).normal(size=12).cumsum(), np.array([30.0, 1.0, 0.1, 0.0])
     f = jp.Datafit(jp.losses.Squared(y), np.eye(12))
