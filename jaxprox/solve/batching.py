@@ -39,7 +39,7 @@ def sharing_matrices(run: Callable) -> Callable:
         large = [leaf.size > SMALL_MATRIX_SIZE for leaf in _data(problem)]
         way = run
         if uses_working_set(method, problem, x):
-            way = _in_turn(run, frugal)
+            way = taking_turns(run, frugal)
         elif any(large) and (not problem.is_datafit or problem.A.explicit):
             way = _unless_shared(run, frugal, large)
         if problem.is_model_fit and x.size <= DENSE_HESSIAN_SIZE:
@@ -83,13 +83,13 @@ def _unless_shared(run: Callable, frugal: Callable, large: list[bool]) -> Callab
     return _with_vmap_rule(run, rule)
 
 
-def _in_turn(run: Callable, frugal: Callable) -> Callable:
+def taking_turns(run: Callable, frugal: Callable) -> Callable:
     """`run`, for one problem after another on a CPU; elsewhere `frugal`, for all at once."""
 
     def one_by_one(size: int, batched: tuple, *args: Any) -> Any:
         def solve(index: Array, _: None) -> tuple[Array, Any]:
             own = jax.tree.map(lambda b, leaf: leaf[index] if b else leaf, batched, args)
-            return index + 1, _in_turn(run, frugal)(*own)
+            return index + 1, taking_turns(run, frugal)(*own)
 
         return scan(solve, jax.numpy.zeros((), "int32"), length=size)[1]
 

@@ -1,5 +1,8 @@
 """`solve` and `solve_path` for a penalty that has been split into terms with multipliers."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 from jax import Array
 
@@ -10,19 +13,24 @@ from jaxprox.methods import ProxNewton
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties.algebra import describe
 from jaxprox.result import Result
+from jaxprox.solve.batching import taking_turns
 from jaxprox.solve.entry import Task
 from jaxprox.solve.multiplier_derivatives import attach_derivatives
 from jaxprox.tracing.control import scan
 
+# In a batch, each of four nested loops waits for the slowest problem. Only for so few unknowns
+# can sharing the cost of starting a kernel make up for that.
+_FEW_UNKNOWNS = 16
+
 
 def solve(task: Task) -> Result:
     """The solution, in the user's layout and with its derivatives."""
-    return _with_derivatives(task, task.problem, rounds.run(*_inputs(task)))
+    return _with_derivatives(task, task.problem, _batchable(rounds.run, task.x)(*_inputs(task)))
 
 
 def solve_path(task: Task, lams: Array) -> Result:
     """The stacked solutions for `g.scaled(lam)`."""
-    results = rounds.run_path(*_inputs(task), jax.lax.stop_gradient(lams))
+    results = _batchable(rounds.run_path, task.x)(*_inputs(task), jax.lax.stop_gradient(lams))
 
     def attach(_: None, solved: tuple[Array, Result]) -> tuple[None, Result]:
         lam, result = solved
@@ -30,6 +38,13 @@ def solve_path(task: Task, lams: Array) -> Result:
         return None, _with_derivatives(task, scaled, result)
 
     return scan(attach, None, (lams, results))[1]
+
+
+def _batchable(run: Callable, x: Array) -> Callable:
+    def frugal(problem: Problem, *rest: Any) -> Result:
+        return run(problem._replace(products_only=True), *rest)
+
+    return run if x.size <= _FEW_UNKNOWNS else taking_turns(run, frugal)
 
 
 def _inputs(task: Task) -> tuple[Problem, Array, Settings]:
