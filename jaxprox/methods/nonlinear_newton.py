@@ -27,6 +27,7 @@ from jaxprox.methods.damped_newton import (
     predicted_gain,
 )
 from jaxprox.methods.secant_steps import take_secant_steps
+from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.faces import free_coordinates
 from jaxprox.objective.hidden_descent import Hessian, SaddleTest
 from jaxprox.objective.linearization import gram_factor
@@ -247,11 +248,20 @@ def _search(
         x = jnp.where(size == 1, arc.end, when(size > 1, problem.project, x))
         return x, point.fun - problem.value(x, point.image)
 
+    slope, noise = (
+        predicted_gain(problem, iterate, arc.solution),
+        iterate.stationarity.objective_noise,
+    )
+    if not isinstance(problem.f, Datafit) and not problem.f.offers(point.x).forward:
+        # A custom gradient, such as an adaptive ODE solver's, may not quite be that of the values.
+        # So in the second half of their digits it has the last word.
+        doubt = epsilon(slope) ** 0.5 * jnp.abs(point.smooth)
+        noise += jnp.where(slope < doubt, doubt, 0)
     return two_way_search(
         trial,
         point.x,
-        slope=predicted_gain(problem, iterate, arc.solution),
-        noise=iterate.stationarity.objective_noise,
+        slope=slope,
+        noise=noise,
         may_lengthen=may_lengthen,
         active=iterate.active,
     )

@@ -19,13 +19,13 @@ class BlackBox(Pytree):
     args: list[Array]
 
     def __call__(self, x: Array) -> Array:
-        return twice_differentiable(_value, self.offers(x, "f"), x, self)
+        return twice_differentiable(_value, self.offers(x), x, self)
 
     def aux(self, x: Array) -> Any:
         _, aux = self.function.outputs.children()
         return self.function(x, self.args)[1] if aux.num_leaves else aux.unflatten([])
 
-    def offers(self, x: Array, name: str) -> Offers:
+    def offers(self, x: Array, name: str = "f") -> Offers:
         return offers_of(self.function, name, x, self.args)
 
 

@@ -195,3 +195,14 @@ def test_diffrax_with_its_default_adjoint_compiles_once(caplog):
         result = fit(second)
     assert result.success and "Compiling" not in caplog.text
     assert_allclose(result.x, [2, 1.5], rtol=1e-8)
+
+
+@slow
+def test_a_gradient_that_is_slightly_off_still_converges():
+    """An adaptive ODE solver's is off by about its tolerance."""
+    rough = jax.custom_vjp(usual)
+    rough.defvjp(lambda u: (rough(u), u), lambda u, bar: (bar * (jax.nn.sigmoid(u) + 1e-5),))
+    for y in (Y, 1 - Y, Y**2):
+        result = jp.minimize(logistic(rough), BOX, np.zeros(4), args=(y,))
+        assert result.success and result.stats.steps < 12
+        assert_allclose(result.x, by_scipy(logistic(usual), np.zeros(4), y), atol=1e-4)
