@@ -113,3 +113,14 @@ def test_a_nonconvex_term_and_a_term_inside_a_block():
     result = jp.minimize(jp.Datafit(jp.losses.Squared(y), np.eye(4)), g, y)
     assert result.success and result.x[1] == 0
     np.testing.assert_allclose(result.x, [4.5, 0, 3.5, 9], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_inside_shard_map():
+    def solve(radius):
+        g = P.NonNegative() + P.L2Ball(radius[0]).of(lambda x: 2 * x)
+        return jp.minimize(lambda x: -x.sum(), g, jnp.zeros(4)).x
+
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "problems"), jax.P("problems")
+    found = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec))(jnp.ones(1))
+    np.testing.assert_allclose(found, 0.25)
