@@ -24,7 +24,7 @@ def main(unknowns: int = 60, draws: int = 10, first_seed: int = 1000) -> None:
             objective, violation = case.certify(result.x)
             error = abs(objective - value) / abs(value)
             rows.append((not result.success, error, violation, result.stats.inner_steps))
-        _, error, violation, steps = np.max(rows, axis=0)
+        _, error, violation, steps = np.array(rows).max(axis=0)
         print(
             f"{kind.__name__:20} failures {sum(row[0] for row in rows)}, and at worst: objective "
             f"{error:.0e}, violation {violation:.0e}, Newton steps {steps:.0f}",
