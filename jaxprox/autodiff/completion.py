@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxprox.autodiff import routes
 from jaxprox.autodiff.offers import Offers
 from jaxprox.autodiff.routes import Function, Positions, joined
-from jaxprox.linalg.vectors import LinearMap, dot
+from jaxprox.linalg.vectors import LinearMap
 from jaxprox.tracing.arrays import is_floating
 from jaxprox.tracing.control import linear_solve
 
@@ -97,7 +97,9 @@ def _tangent_from_gradient(
     if wanted != tuple(moving):
         return _first_tangent(f, inputs, value, moving)
     tangent = joined(list(moving.values()))
-    return (gradient * tangent).reshape(value.shape) if f.elementwise else dot(gradient, tangent)
+    # Reverse mode transposes this sum, which it cannot do to the one-pass `dot`.
+    terms = gradient * tangent
+    return terms.reshape(value.shape) if f.elementwise else jnp.sum(terms)
 
 
 def _first_tangent(
