@@ -37,6 +37,8 @@ _MAX_CG_STEPS = 100
 _X_ROUNDINGS = 2
 # The sizes have fallen to 1e-7 by then.
 _MAX_TRIALS = 9
+# A plain f has no columns to keep its digits, so x's rounding may be only eps to this power of S.
+_PLAIN_ROUNDING_POWER = 1 / 3
 
 
 class SaddleTest(NamedTuple):
@@ -220,4 +222,6 @@ def is_lost_in_cancellation(problem: Problem, point: Point, metric: Metric) -> A
     else:
         hessian = metric.jacobian.gram_product(problem.loss_hessian)
     predictions = jnp.sqrt(jnp.abs(dot(x, hessian(x))))
-    return rounding > half_the_digits * (root_objective(point) + half_the_digits * predictions)
+    is_plain = not (problem.is_datafit or problem.is_model_fit)
+    share = epsilon(x) ** _PLAIN_ROUNDING_POWER if is_plain else half_the_digits
+    return rounding > share * root_objective(point) + half_the_digits**2 * predictions
