@@ -6,7 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import epsilon
-from jaxprox.loop.progress import judge, let_next_point_win_ties, note_point, prefer_if_lower
+from jaxprox.loop.progress import (
+    fall_to,
+    judge,
+    let_next_point_win_ties,
+    note_point,
+    prefer_if_lower,
+)
 from jaxprox.loop.state import LoopState, Setup
 from jaxprox.objective.hidden_descent import (
     Descent,
@@ -47,6 +53,7 @@ def assess(
     # A Newton step is held to the same gain as the step that the last test would take.
     by_newton = setup.default_rule and not setup.method.estimates_points
     least = least_gain(found.point) if by_newton else 0.0
+    last_fall = fall_to(state.progress, found.point)
     progress = note_point(state.progress, found.point, found.stationarity, least)
     status = judge(
         setup.problem,
@@ -63,7 +70,9 @@ def assess(
         work=state.work.plus_products(measured.products),
         status=jnp.where(setup.invalid, count(Status.INVALID_INPUT), status),
     )
-    return _confirm_success(setup, state, found, running) if setup.default_rule else (state, found)
+    if not setup.default_rule:
+        return state, found
+    return _confirm_success(setup, state, found, last_fall, running)
 
 
 class _Measured(NamedTuple):
@@ -137,7 +146,7 @@ def _measure_metric(
 
 
 def _confirm_success(
-    setup: Setup, state: LoopState, found: Assessment, running: Array
+    setup: Setup, state: LoopState, found: Assessment, last_fall: Array, running: Array
 ) -> tuple[LoopState, Assessment]:
     """Withdraw a claim of success if there is hidden descent, or if rounding could hide some."""
     point, metric = found.point, found.metric
@@ -153,6 +162,7 @@ def _confirm_success(
             hessian=hessian,
             stationarity=found.stationarity,
             lowest=state.progress.best.fun,
+            last_fall=last_fall,
             active=claimed,
         )
         # An objective that has fallen to the rounding of its first value has no digits to lose.
@@ -167,12 +177,13 @@ def _confirm_success(
         return descent._replace(work=work), lost
 
     no = jnp.array(False)
-    descent, lost = when(claimed, test, (Descent(point.x, no, Work.none()), no))
-    goes_on = descent.found & (state.progress.idle_steps < setup.stepper.patience)
-    status = jnp.where(lost | descent.found, count(Status.STALLED), state.status)
+    descent, lost = when(claimed, test, (Descent(point.x, no, no, Work.none()), no))
+    refuted = descent.found | descent.suspected
+    goes_on = refuted & (state.progress.idle_steps < setup.stepper.patience)
+    status = jnp.where(lost | refuted, count(Status.STALLED), state.status)
     status = jnp.where(goes_on, count(Status.RUNNING), status)
     progress = state.progress
     progress = select(claimed, prefer_if_lower(progress, point, found.stationarity), progress)
-    progress = select(goes_on, let_next_point_win_ties(progress), progress)
+    progress = select(goes_on & descent.found, let_next_point_win_ties(progress), progress)
     state = state.plus_work(descent.work)._replace(status=status, progress=progress)
     return state, found._replace(descent=descent)

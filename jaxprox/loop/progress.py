@@ -75,6 +75,12 @@ def resume_progress(x: Array, fun: Array) -> Progress:
     return start_progress(x)._replace(steps=count(), first_fun=fun, first_size=size)
 
 
+def fall_to(progress: Progress, point: Point) -> Array:
+    """How far `point` is below the points seen so far; zero if there are none."""
+    has_seen_one = progress.fun_to_beat < jnp.finfo(point.fun.dtype).max
+    return jnp.where(has_seen_one, progress.fun_to_beat - point.fun, 0)
+
+
 def note_point(
     progress: Progress, point: Point, stationarity: Stationarity, least_gain: Array | float
 ) -> Progress:

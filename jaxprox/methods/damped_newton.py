@@ -33,6 +33,8 @@ _EASY_EFFORT = 0.4
 _EXTRA_RELIEF = 0.1
 # Its least growth after any other step, which undoes a good part of one such fall.
 _GROWTH = 2
+# A Hessian that seems indefinite gets this many roundings at least, in case they are the cause.
+_ROUNDINGS = 64
 # A search that cuts the step below this has met a wall, and says no more about curvature.
 _LEAST_TELLING_SIZE = 1e-6
 # The most error left in a subproblem, over the residual: far from the end, and in the last step.
@@ -182,7 +184,8 @@ def adapt(
     model_curvature = ratio(predicted_gain(problem, iterate, solution), length_squared)
     # This much more curvature would have cut the step about as the search did.
     missing = model_curvature * (1 / jnp.maximum(size, _LEAST_TELLING_SIZE) - 1) / 2
-    raised = jnp.fmax(_GROWTH * used.regularization, missing)
+    missing = jnp.fmax(missing, jnp.where(solution.indefinite, _ROUNDINGS * epsilon(size), 0))
+    raised = jnp.maximum(_GROWTH * used.regularization, missing)
 
     return Damping(
         regularization=jnp.where(full, lowered, raised),

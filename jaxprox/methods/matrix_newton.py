@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.curvature.base import Curvature
 from jaxprox.curvature.gram import has_fixed_hessian
 from jaxprox.inner.base import Accuracy, InnerSolver
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.linalg.vectors import epsilon, number_true
 from jaxprox.methods.base import Evaluation, Iterate, Step, Stepper
 from jaxprox.methods.damped_newton import DampedNewton, NewtonMemory
 from jaxprox.methods.matrix_accuracy import NEWTON_ERROR, QUADRATIC_ERROR, aim_step
@@ -19,18 +19,19 @@ from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.pytree import OwnState
 from jaxprox.working_set import evaluation
 from jaxprox.working_set.columns import Columns, Units
+from jaxprox.working_set.screening import support
 from jaxprox.working_set.solver import Difficulty, Escalating
 
-# Curvature this far above the diagonal means that about as many columns are nearly parallel.
-_COLLINEAR_CURVATURE = 25
+# A working set is full if the support takes this share of it: hardly any column could join.
+_FULL_SHARE = 0.99
 
 
 class MatrixMemory(NamedTuple):
     newton: NewtonMemory
     aimed_at_the_end: Array
     """Whether the last step should have met the tolerance, so that an estimate would be wasted."""
-    collinear: Array
-    """Whether the support is spread over collinear columns, and should shrink again."""
+    stays_small: Array
+    """Whether the working set is held to the size that can be factorised."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +48,7 @@ class MatrixNewton(Stepper[MatrixMemory]):
         inner = Escalating(self.problem, fast=[], exact=None, matrix_free=self.matrix_free)
         newton = DampedNewton(self.problem, self.curvature, inner)
         no = jnp.array(False)
-        return MatrixMemory(newton.init(x), aimed_at_the_end=no, collinear=no)
+        return MatrixMemory(newton.init(x), aimed_at_the_end=no, stays_small=no)
 
     def step(self, iterate: Iterate, memory: MatrixMemory) -> tuple[Step, MatrixMemory]:
         regularization, complete = (
@@ -57,7 +58,8 @@ class MatrixNewton(Stepper[MatrixMemory]):
         aim = aim_step(iterate, self._model_error, complete, regularization)
         newton = self._newton(iterate.cache, iterate, Accuracy(absolute=aim.error))
         step, newton_memory = newton.step(iterate, memory.newton)
-        return step, MatrixMemory(newton_memory, aim.is_last, _is_spread(iterate, newton_memory))
+        stays_small = _must_stay_small(iterate, step, newton_memory, self.columns.exact_size or 0)
+        return step, MatrixMemory(newton_memory, aim.is_last, stays_small)
 
     def _newton(self, cache: OwnState, iterate: Iterate, accuracy: Accuracy) -> DampedNewton:
         inner = self._inner(cache.store, iterate)
@@ -90,12 +92,12 @@ class MatrixNewton(Stepper[MatrixMemory]):
         self, x: Array, memory: MatrixMemory, cache: OwnState, exactly: Array, active: Array
     ) -> tuple[Evaluation, OwnState]:
         check = exactly | memory.aimed_at_the_end
-        limit = jnp.where(memory.collinear, self.columns.exact_size or len(x), len(x))
+        limit = jnp.where(memory.stays_small, self.columns.exact_size or len(x), len(x))
         cache, products = evaluation.evaluate(
             self.problem, self.columns, x, cache, check=check, limit=limit, active=active
         )
         point = self.problem.assemble(x, cache.image, cache.gradient)
-        return Evaluation(point, cache.is_exact, products), cache
+        return Evaluation(point, cache.is_checked, products), cache
 
     def hessian(self, point: Point, metric: Metric, cache: OwnState) -> Hessian:
         if (stored := self.columns.stored(cache.store)) is not None:
@@ -117,16 +119,19 @@ class MatrixNewton(Stepper[MatrixMemory]):
         return memory._replace(newton=newton, aimed_at_the_end=no)
 
 
-def _is_spread(iterate: Iterate, memory: NewtonMemory) -> Array:
-    """Regularisation spreads weight over collinear columns, and would draw in ever more of them.
+def _must_stay_small(iterate: Iterate, step: Step, memory: NewtonMemory, most: int) -> Array:
+    """Whether the working set must keep to the `most` columns that can be factorised.
 
-    While it lasts, the working set must stay small enough to factorise. If that ends all progress,
-    the support really is larger.
+    Regularisation spreads weight over collinear columns, and would draw in ever more of them. The
+    support really is larger only if it fills that set, and less regularisation has nothing to give.
     """
     difficulty: Difficulty = memory.inner
-    collinear = difficulty.slow | (difficulty.lipschitz > _COLLINEAR_CURVATURE)
-    regularized = memory.damping.regularization > epsilon(iterate.point.x)
-    return collinear & regularized & (iterate.idle_steps == 0)
+    x, regularization = step.x, memory.damping.regularization
+    # A step that failed raised the regularisation, and says nothing about the set.
+    in_vain = (iterate.idle_steps > 0) & (regularization < step.report.regularization)
+    may_shrink = (regularization > epsilon(x)) & ~in_vain
+    has_room = number_true(support(x)) < int(_FULL_SHARE * most)
+    return (difficulty.collinear & may_shrink) | (difficulty.slow & (may_shrink | has_room))
 
 
 def _units(problem: Problem, iterate: Iterate) -> Units:

@@ -61,6 +61,8 @@ class Descent(NamedTuple):
 
     x: Array
     found: Array
+    suspected: Array
+    """Whether there are signs of a large gain all the same, so that success would be premature."""
     work: Work
 
 
@@ -83,9 +85,13 @@ def find_hidden_descent(
     hessian: Hessian,
     stationarity: Stationarity,
     lowest: Array,
+    last_fall: Array,
     active: Array,
 ) -> Descent:
-    """Look from `point` for an objective clearly below `lowest`. `diagonal` is the metric."""
+    """Look from `point` for an objective clearly below `lowest`.
+
+    `diagonal` is the metric, and `last_fall` is what the step to `point` gained.
+    """
     penalty, eps, scale = problem.penalty, epsilon(point.x), root_objective(point)
     noise = stationarity.objective_noise
     clear_gain = least_gain(point) + noise
@@ -97,10 +103,11 @@ def find_hidden_descent(
     error = point.gradient + subgradient
     jacobian = penalty.prox_jacobian(v, step)
     system = face.System.of(hessian.product, jacobian, step, error, penalty.separable)
+    max_steps = min(_MAX_CG_STEPS, 4 * point.x.size + 10)
     newton = face.solve_by_cg(
         system,
         tolerance=search_depth(point, stationarity),
-        max_steps=min(_MAX_CG_STEPS, 4 * point.x.size + 10),
+        max_steps=max_steps,
         active=active & (scale**2 > clear_gain) & _may_be_collinear(problem),
     )
     slope = -dot(error, newton.direction)
@@ -109,7 +116,8 @@ def find_hidden_descent(
     stretch = 1.0 if problem.is_datafit else jnp.maximum(ratio(4 * clear_gain, slope), 1)
     # Gradients can show a gain that the objective's rounding hides. It is believed if it is in
     # the first half of the objective's digits, and more than the rounding of x would cause.
-    believed = slope > eps**0.5 * scale**2 + (_X_ROUNDINGS * eps * stationarity.problem_scale) ** 2
+    large_gain = eps**0.5 * scale**2 + (_X_ROUNDINGS * eps * stationarity.problem_scale) ** 2
+    believed = slope > large_gain
 
     def search_along(lead: _Lead, active: Array) -> Search:
         def trial(size: Array) -> tuple[Array, Array]:
@@ -151,7 +159,11 @@ def find_hidden_descent(
     products += count(jnp.ceil(newton.cg_steps.astype(step.dtype) * hessian.cost))
     products += search.trials * problem.image_cost
     work = Work(cg_steps=newton.cg_steps, products=products)
-    return Descent(search.outcome, search.size > 0, Work.none().plus(work))
+    # Kinks may have spoiled the search, or CG may have run out before it saw what Newton's steps
+    # still see. A plain f can leave its quadratic model at once, so there the search decides.
+    unfinished = (newton.cg_steps >= max_steps) & (last_fall > large_gain)
+    suspected = (believed | unfinished) & problem.is_datafit
+    return Descent(search.outcome, search.size > 0, suspected, Work.none().plus(work))
 
 
 def _with_loose_kinks(system: face.System, penalty: Penalty, v: Array, step: Array) -> face.System:

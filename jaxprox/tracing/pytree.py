@@ -141,6 +141,11 @@ def nodes(tree: Any) -> Iterator[Pytree]:
             yield from nodes(child)
 
 
+def is_built_in(tree: Any) -> bool:
+    """Whether every part of `tree` is of one of our own classes, and not of a user's subclass."""
+    return all(type(node).__module__.startswith("jaxprox.") for node in nodes(tree))
+
+
 def is_invalid(tree: Any) -> jax.Array:
     """Whether any part of `tree` breaks one of its rules on values."""
     broken = [jnp.any(flags) for node in nodes(tree) for flags in node._violations().values()]

@@ -64,6 +64,10 @@ class Columns(Protocol[Store]):
         """A store that holds the columns of `members`, unless they are too many."""
         return store
 
+    def beats_a_pass(self, store: Store, members: Array) -> Array:
+        """Whether `load` would hold these, and their gradient then cost less than all of A's."""
+        return jnp.array(False)
+
     def choose(self, store: Store, members: Array) -> Store:
         """A store whose working set is `members`, which it holds, or as near that as pays."""
         return store

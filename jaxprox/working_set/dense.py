@@ -38,6 +38,10 @@ _COPY_BLOCK = 16
 _PRODUCT_BLOCK_ENTRIES = 2**14
 # Above this share in use, one product with the whole buffer is quicker than those blocks.
 _WELL_FILLED = 0.45
+# A pass over A costs as much as a product with this share of its columns in the buffer,
+_SHARE_WORTH_A_PASS = 0.3
+# or as copying this share there, where they slow every later product.
+_COPIES_WORTH_A_PASS = 0.012
 # The smallest size that is compiled: a shorter product would be hardly any quicker.
 _LEAST_SIZE = 96
 # Each size of working set adds over half a second of compiling.
@@ -54,7 +58,7 @@ class DenseStore(NamedTuple):
     owners: Array
     used: Array
     members: Array
-    """The buffer's rows that are in the working set, padded with its length."""
+    """A mask of the buffer's rows that are in the working set."""
     size: Array
     """The number of members wanted, which may be more than the buffer holds."""
 
@@ -103,7 +107,7 @@ class DenseColumns(Columns[DenseStore]):
             buffer=jnp.zeros((length, rows), self.column_rms.dtype),
             owners=jnp.full(length, columns, jnp.int32),
             used=count(),
-            members=jnp.full(self.capacity, length, jnp.int32),
+            members=jnp.zeros(length, bool),
             size=count(),
         )
 
@@ -114,10 +118,16 @@ class DenseColumns(Columns[DenseStore]):
         store = when(needed, lambda store: self._copy(store, members, missing, needed), store)
         return store._replace(size=size)
 
+    def beats_a_pass(self, store: DenseStore, members: Array) -> Array:
+        missing = number_true(members) - number_true(_is_member(store, members))
+        width = self.A.shape[1]
+        room = min(self.capacity, int(_SHARE_WORTH_A_PASS * width))
+        return (missing <= int(_COPIES_WORTH_A_PASS * width)) & (store.used + missing <= room)
+
     def choose(self, store: DenseStore, members: Array) -> DenseStore:
         chosen = _is_member(store, members)
         size = jnp.where(store.size <= self.capacity, number_true(chosen), store.size)
-        return store._replace(members=positions(chosen, self.capacity), size=size)
+        return store._replace(members=chosen, size=size)
 
     def _copy(self, store: DenseStore, members: Array, missing: Array, active: Array) -> DenseStore:
         """Append the members that are not stored. A buffer too full for that is emptied first."""
@@ -139,8 +149,10 @@ class DenseColumns(Columns[DenseStore]):
         return store._replace(buffer=buffer, owners=owners, used=used + total)
 
     def fast_options(self, store: DenseStore, units: Units) -> list[Option]:
+        places = positions(store.members, self.capacity)
+
         def narrowed(size: int) -> Part:
-            rows, part = self._members(store, size)
+            rows, part = self._rows_at(store, places[:size])
             assert part.indices is not None
             rms = self.column_rms.at[part.indices].get(mode="fill", fill_value=1)
             unit_rows = (rows * (1 / rms)[:, None]).astype(jnp.float32)
@@ -156,10 +168,10 @@ class DenseColumns(Columns[DenseStore]):
         return max(min(enough, _EXACT_SIZE // self.outputs, self.capacity), 1)
 
     def exact_option(self, store: DenseStore) -> Option:
-        size = self.exact_size
+        size, places = self.exact_size, positions(store.members, self.capacity)
 
         def make() -> Part:
-            rows, part = self._members(store, size)
+            rows, part = self._rows_at(store, places[:size])
             return part._replace(A=Dense(rows).T)
 
         return Option(store.size <= size, make)
@@ -169,12 +181,12 @@ class DenseColumns(Columns[DenseStore]):
         share = store.used.astype(self.column_rms.dtype) / self.A.shape[1]
         return Stored(A, store.owners, share, has_members=store.size <= self.capacity)
 
-    def _members(self, store: DenseStore, size: int) -> tuple[Array, Part]:
-        """The working columns as the rows of a matrix, padded with zeros to this size."""
-        places, width = store.members[:size], self.A.shape[1]
+    def _rows_at(self, store: DenseStore, places: Array) -> tuple[Array, Part]:
+        """These rows of the buffer, with zeros for a place past its end."""
+        width = self.A.shape[1]
         rows = store.buffer.at[places].get(mode="fill", fill_value=0)
         indices = store.owners.at[places].get(mode="fill", fill_value=width)
-        return rows, Part(None, indices, size / width)
+        return rows, Part(None, indices, len(places) / width)
 
 
 def _is_member(store: DenseStore, members: Array) -> Array:

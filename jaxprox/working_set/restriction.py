@@ -13,7 +13,7 @@ from jaxprox.penalties import L21, Custom, FreeIntercept, GroupL2, Penalty, Zero
 from jaxprox.penalties.partitions import Consecutive, Labelled
 from jaxprox.penalties.separable import Coordinatewise
 from jaxprox.tracing.arrays import Numbers, Shape, per_row
-from jaxprox.tracing.pytree import nodes, static
+from jaxprox.tracing.pytree import is_built_in, nodes, static
 
 # A step this much too short for some of a group costs less than solving for an uneven one.
 _NEARLY_EVEN = 2
@@ -42,10 +42,9 @@ def separates(penalty: Penalty) -> bool:
     return penalty.separable or isinstance(penalty, GroupL2 | L21)
 
 
-def is_built_in(penalty: Penalty) -> bool:
+def is_transparent(penalty: Penalty) -> bool:
     """Whether the penalty is ours throughout, and so is known to be made of its fields alone."""
-    kinds = [type(part) for part in nodes(penalty)]
-    return all(kind.__module__.startswith("jaxprox.") and kind is not Custom for kind in kinds)
+    return is_built_in(penalty) and not any(isinstance(part, Custom) for part in nodes(penalty))
 
 
 def evened(penalty: Penalty, metric: Array) -> Array:
@@ -72,7 +71,7 @@ def restrict(penalty: Penalty, rows: Rows) -> Penalty:
 
     A user's own penalty, even a subclass of one of ours, is applied to the whole of x.
     """
-    return (gather if is_built_in(penalty) else _embed)(penalty, rows)
+    return (gather if is_transparent(penalty) else _embed)(penalty, rows)
 
 
 def _embed(penalty: Penalty, rows: Rows) -> Penalty:

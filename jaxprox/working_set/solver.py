@@ -20,12 +20,14 @@ from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, when
 from jaxprox.tracing.pytree import OwnState, static
 from jaxprox.working_set.columns import Option, Part
-from jaxprox.working_set.restriction import Rows, evened, is_built_in, restrict
+from jaxprox.working_set.restriction import Rows, evened, is_transparent, restrict
 
 # This many iterations cost about as much as forming and factorising the Hessian.
 _SLOW_ITERATIONS = 200
 # The iteration is stuck if they leave its error more than this many times what was asked.
 _STUCK_ERROR = 30
+# Curvature this far above the diagonal means that about as many columns are nearly parallel.
+_COLLINEAR_CURVATURE = 25
 
 # After a dozen faces, not counting single kinks, a fresh model is worth more than further steps.
 EXACT = PrimalSSN(dense=True, max_steps=12)
@@ -36,6 +38,7 @@ class Difficulty(NamedTuple):
 
     slow: Array
     stuck: Array
+    collinear: Array
     lipschitz: Array
     matrix_free: OwnState
 
@@ -58,7 +61,8 @@ class Escalating(InnerSolver):
 
     def init(self, problem: Problem, x: Array) -> Difficulty:
         no, own = jnp.array(False), self.matrix_free and self.matrix_free.init(problem, x)
-        return Difficulty(slow=no, stuck=no, lipschitz=jnp.ones((), x.dtype), matrix_free=own)
+        one = jnp.ones((), x.dtype)
+        return Difficulty(slow=no, stuck=no, collinear=no, lipschitz=one, matrix_free=own)
 
     def solve(
         self, subproblem: Subproblem, state: Difficulty, active: Array
@@ -107,14 +111,18 @@ class Escalating(InnerSolver):
             subproblem,
             metric=evened(subproblem.penalty, subproblem.pooled_metric()),
             lipschitz=state.lipschitz,
-            allow_cg=is_built_in(subproblem.penalty),
+            allow_cg=is_transparent(subproblem.penalty),
             max_steps=_SLOW_ITERATIONS,
             active=active,
         )
         slow = (solution.work.inner_steps >= _SLOW_ITERATIONS) | jnp.isnan(solution.error_norm)
         near = solution.error_norm <= _STUCK_ERROR * subproblem.allowed_error(solution.y)
-        state = state._replace(slow=state.slow | slow, stuck=slow & ~near, lipschitz=lipschitz)
-        return solution, state
+        return solution, state._replace(
+            slow=state.slow | slow,
+            stuck=slow & ~near,
+            collinear=state.collinear | (lipschitz > _COLLINEAR_CURVATURE),
+            lipschitz=lipschitz,
+        )
 
     def _exactly(
         self, subproblem: Subproblem, state: Difficulty, active: Array

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.linalg.vectors import outer
+from jaxprox.linalg.vectors import number_true, outer
 from jaxprox.operators import Operator
 from jaxprox.tracing.arrays import per_row
 from jaxprox.tracing.control import count, fori_loop, select, when
@@ -120,6 +120,10 @@ class SparseColumns(Columns[SparseStore]):
             return self._append(store, jnp.where(afresh, members, missing), needed)
 
         return when(needed, copy, store)._replace(fits=fits)
+
+    def beats_a_pass(self, store: SparseStore, members: Array) -> Array:
+        # Every stored column is worked on, so none is added for this.
+        return number_true(members.at[store.owners].set(False, mode="drop")) == 0
 
     def _demand(self, wanted: Array) -> tuple[Array, Array]:
         """The places and tiles that these columns take."""

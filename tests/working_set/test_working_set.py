@@ -95,17 +95,17 @@ def test_a_batch_and_its_derivatives():
     assert np.isnan(slopes[2])
 
 
-def smooth_curves(width):
+def smooth_curves(width, seed=1):
     """Spectra: neighbouring columns correlate to 0.99999."""
-    own, grid = np.random.default_rng(1), np.linspace(0, 1, width)
+    own, grid = np.random.default_rng(seed), np.linspace(0, 1, width)
     peaks = np.exp(-(((grid - np.linspace(0, 1, 12)[:, None]) / 0.3) ** 2))
     amounts = own.normal(size=(M if width == N else 200, 12)) * 0.6 ** np.arange(12)
     A = 3 + amounts @ peaks + 1e-5 * own.normal(size=(len(amounts), width))
     return A, 300 * amounts[:, 5] + own.normal(size=len(A))
 
 
-def with_condition(number):
-    own = np.random.default_rng(2)
+def with_condition(number, seed=2):
+    own = np.random.default_rng(seed)
     left, right = (np.linalg.qr(own.normal(size=(m, 100)))[0] for m in (200, 100))
     return left * np.geomspace(1, 1 / number, 100) @ right, own.normal(size=200)
 
@@ -118,8 +118,13 @@ def with_condition(number):
         (*smooth_curves(N), 0.02),
         (*with_condition(1e8), 1e-5),
         (*with_condition(1e8), 1e-9),
+        (*smooth_curves(N, seed=2), 5e-5),
+        *[(*with_condition(1e8, seed), 1e-8) for seed in (1, 3, 6)],
     ],
-    ids=["spectra", "spectra, faint", "wide spectra", "1e8", "1e8, faint"],
+    ids=[
+        *["spectra", "spectra, faint", "wide spectra", "1e8", "1e8, faint", "wide spectra, faint"],
+        *["1e8, many kinks"] * 3,
+    ],
 )
 def test_nearly_collinear_columns_take_tens_of_steps(A, y, lam):
     result = lasso(A, y, lam)
