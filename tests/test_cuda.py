@@ -14,7 +14,7 @@ def lower(function, *shapes, platform="cuda"):
     return jax.jit(function).trace(*specs).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize(("platform", "block"), [("cuda", cg.ACCELERATOR_BLOCK), ("cpu", 1)])
+@pytest.mark.parametrize(("platform", "block"), [("cuda", 4), ("cpu", 1)])
 def test_cg_tests_for_convergence_once_a_block(platform, block):
     def run(A, b):
         return cg.conjugate_gradients(lambda v: A @ v, b, tolerance=1e-3, max_steps=99).x

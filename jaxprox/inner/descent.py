@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.inner.base import Subproblem
 from jaxprox.linalg.vectors import ratio, sums
-from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.control import count, short_loop
 
 # A bound that fails is raised to this multiple of the curvature met, so that it seldom fails again.
 _HEADROOM = 1.5
@@ -69,4 +69,5 @@ def descend(
         return descent, too_long & (descent.trials < _MAX_TRIALS)
 
     first = Descent(start, lipschitz, count(), jnp.array(False))
-    return while_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(active)))[0]
+    # A bound that fails is nearly always right at the second trial.
+    return short_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(active)), usual=2)[0]

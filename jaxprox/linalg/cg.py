@@ -2,15 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import LinearMap, dot, ratio
-from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.control import count, while_in_blocks
 
-# On an accelerator each test of a loop's condition waits for the host.
-ACCELERATOR_BLOCK = 4
+# Steps between tests on an accelerator.
+_BLOCK = 4
 
 
 class CGResult(NamedTuple):
@@ -29,11 +28,6 @@ class _State(NamedTuple):
     steps: Array
     indefinite: Array
     running: Array
-
-
-def _block_size() -> Any:
-    """A constant once the platform is known, so that XLA runs a block without asking the host."""
-    return jax.lax.platform_dependent(cpu=lambda: 1, default=lambda: ACCELERATOR_BLOCK)
 
 
 def conjugate_gradients(
@@ -58,28 +52,21 @@ def conjugate_gradients(
     def step(state: _State) -> _State:
         image = linear_map(state.direction)
         curvature = dot(state.direction, image)
-        moving = state.running & (curvature > 0)
+        moving = curvature > 0
         length = state.energy / jnp.abs(curvature)
-        descending = moving | (state.running & (curvature < 0)) if downhill else moving
+        descending = moving | (curvature < 0) if downhill else moving
         x = jnp.where(descending, state.x + length * state.direction, state.x)
         residual = state.residual - length * image
         energy = dot(residual, precondition(residual))
         direction = precondition(residual) + ratio(energy, state.energy) * state.direction
         steps = state.steps + 1
         running = moving & (dot(residual, residual) > tolerance**2) & (steps < max_steps)
-        indefinite = state.indefinite | (state.running & ~moving)
-        return _State(x, residual, direction, energy, steps, indefinite, running)
-
-    def block(state: _State) -> _State:
-        def unfinished(carry: tuple[Array, _State]) -> Array:
-            return carry[0] < _block_size()
-
-        return while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), (count(), state))[1]
+        return _State(x, residual, direction, energy, steps, ~moving, running)
 
     direction = precondition(rhs)
     running = active & (dot(rhs, rhs) > tolerance**2)
     start = _State(
         jnp.zeros_like(rhs), rhs, direction, dot(rhs, direction), count(), jnp.array(False), running
     )
-    end = while_loop(lambda state: state.running, block, start)
+    end = while_in_blocks(lambda state: state.running, step, start, _BLOCK)
     return CGResult(end.x, end.steps, end.indefinite)

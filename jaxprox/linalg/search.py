@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.linalg.vectors import epsilon, ratio
-from jaxprox.tracing.control import count, select, while_loop
+from jaxprox.tracing.control import count, select, short_loop, while_loop
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ def backtrack(
         return Search(size, outcome, search.trials + 1), passed
 
     start = (Search(one, outcome, count()), jnp.array(False))
-    search, passed = while_loop(searching, attempt, start)
+    search, passed = short_loop(searching, attempt, start)
     return search._replace(size=jnp.where(passed, search.size, 0))
 
 

@@ -15,7 +15,7 @@ from jaxprox.objective.centring import to_solver, to_user
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Status
-from jaxprox.tracing.control import count, select, when, while_loop
+from jaxprox.tracing.control import count, mostly_when, select, while_loop
 
 # Two evaluations of one objective, compiled apart, may differ by this many roundings.
 _SAME_VALUE_ROUNDINGS = 8
@@ -58,7 +58,7 @@ def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) 
         idle_steps=state.progress.idle_steps,
         active=active & ~overruled,
     )
-    step, memory = when(
+    step, memory = mostly_when(
         iterate.active,
         lambda last: setup.stepper.step(iterate, last[1]),
         (Step.to(x), state.memory),

@@ -9,7 +9,7 @@ from jaxprox.linalg.vectors import epsilon
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity
 from jaxprox.result import Status
-from jaxprox.tracing.control import count, select, when
+from jaxprox.tracing.control import count, mostly_when, select, when
 
 # A residual is progress if it is below this share of that at the last progress.
 _RESIDUAL_FALL = 0.9
@@ -185,7 +185,7 @@ def _runs_off(
     vanishing = (point.fun > 0) & (point.fun < eps**3 * progress.first_fun)
     vanishing &= ~stationarity.within_rounding
     # Within a ball or a box they do have a minimiser, however small its objective.
-    vanishing = when(
+    vanishing = mostly_when(
         vanishing, lambda _: jnp.isfinite(problem.penalty(point.x / eps**2)), vanishing
     )
     runs = far | vanishing

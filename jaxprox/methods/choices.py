@@ -122,7 +122,7 @@ def make_matrix_newton(problem: Problem, curvature: Curvature, x: Array) -> Matr
     factorise = x.size <= _FACTORISED_SIZE and not problem.products_only
     if _is_tall(A) and shares_gram and has_fixed_hessian(problem):
         gram = FixedGram.of(problem)
-        whole = AllColumns(A, column_rms, narrow=False, factorise=factorise)
+        whole = AllColumns.of(A, column_rms, narrow=False, factorise=factorise)
         return GramNewton(problem, gram, whole, None if factorise else _PRIMAL_CG)
-    whole = AllColumns(A, column_rms, narrow=x.dtype != jnp.float32, factorise=factorise)
+    whole = AllColumns.of(A, column_rms, narrow=x.dtype != jnp.float32, factorise=factorise)
     return MatrixNewton(problem, curvature, whole, None if factorise else matrix_free)

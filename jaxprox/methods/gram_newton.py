@@ -80,16 +80,16 @@ class GramNewton(MatrixNewton):
         )
         return Evaluation(point, jnp.array(True), count(far) * problem.gradient_cost), anchor
 
-    def _newton(self, cache: Anchor, iterate: Iterate, accuracy: Accuracy) -> DampedNewton:
-        inner = self._inner(None, iterate)._replace(gives_image=False)
-        first = FIRST_REGULARIZATION if self._model_error else _FIRST_REGULARIZATION_IF_EXACT
+    def newton_at(self, iterate: Iterate, accuracy: Accuracy) -> DampedNewton:
+        inner = self.inner_at(None, iterate)._replace(gives_image=False)
+        first = FIRST_REGULARIZATION if self.model_error else _FIRST_REGULARIZATION_IF_EXACT
         return DampedNewton(self.problem, self.curvature, inner, first, accuracy, self._along)
 
-    def _is_complete(self, cache: Anchor) -> Array:
+    def is_complete(self, cache: Anchor) -> Array:
         return jnp.array(True)
 
     @property
-    def _model_error(self) -> float:
+    def model_error(self) -> float:
         return 0.0 if self.problem.g.convex else NEWTON_ERROR
 
     def _along(self, point: Point, direction: Array) -> tuple[Callable[[Array], Array], Array]:

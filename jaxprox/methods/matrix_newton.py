@@ -51,21 +51,23 @@ class MatrixNewton(Stepper[MatrixMemory]):
         return MatrixMemory(newton.init(x), aimed_at_the_end=no, stays_small=no)
 
     def step(self, iterate: Iterate, memory: MatrixMemory) -> tuple[Step, MatrixMemory]:
-        regularization, complete = (
-            memory.newton.damping.regularization,
-            self._is_complete(iterate.cache),
-        )
-        aim = aim_step(iterate, self._model_error, complete, regularization)
-        newton = self._newton(iterate.cache, iterate, Accuracy(absolute=aim.error))
+        regularization = memory.newton.damping.regularization
+        complete = self.is_complete(iterate.cache)
+        aim = aim_step(iterate, self.model_error, complete, regularization)
+        newton = self.newton_at(iterate, Accuracy(absolute=aim.error))
         step, newton_memory = newton.step(iterate, memory.newton)
         stays_small = _must_stay_small(iterate, step, newton_memory, self.columns.exact_size or 0)
         return step, MatrixMemory(newton_memory, aim.is_last, stays_small)
 
-    def _newton(self, cache: OwnState, iterate: Iterate, accuracy: Accuracy) -> DampedNewton:
-        inner = self._inner(cache.store, iterate)
+    # A subclass with a cache of its own, as `GramNewton` has, redefines what reads the cache.
+
+    def newton_at(self, iterate: Iterate, accuracy: Accuracy) -> DampedNewton:
+        """What takes the step from `iterate`."""
+        inner = self.inner_at(iterate.cache.store, iterate)
         return DampedNewton(self.problem, self.curvature, inner, accuracy=accuracy)
 
-    def _inner(self, store: OwnState, iterate: Iterate) -> Escalating:
+    def inner_at(self, store: OwnState, iterate: Iterate) -> Escalating:
+        """The inner solver, on the columns in `store`."""
         return Escalating(
             self.problem,
             fast=self.columns.fast_options(store, _units(self.problem, iterate)),
@@ -73,11 +75,13 @@ class MatrixNewton(Stepper[MatrixMemory]):
             matrix_free=self.matrix_free,
         )
 
-    def _is_complete(self, cache: OwnState) -> Array:
+    def is_complete(self, cache: OwnState) -> Array:
+        """Whether the working set holds every column that wants to move."""
         return cache.complete
 
     @property
-    def _model_error(self) -> float:
+    def model_error(self) -> float:
+        """How far the model can be trusted, as `aim_step` takes it."""
         is_quadratic = has_fixed_hessian(self.problem) and self.problem.g.convex
         return QUADRATIC_ERROR if is_quadratic else NEWTON_ERROR
 

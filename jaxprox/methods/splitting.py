@@ -17,7 +17,7 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.arrays import cast_floats
-from jaxprox.tracing.control import count, select, when, while_in_blocks
+from jaxprox.tracing.control import count, mostly_when, select, when, while_in_blocks
 
 # The step that damps the slowest error critically is ||change in x|| / ||change in subgradient||.
 # The residual weighs faster errors more, and falls soonest at this share of it.
@@ -96,7 +96,7 @@ class SplittingThenNewton(Stepper[SplittingMemory]):
             return step, memory._replace(newton=newton)
 
         stay = Step.to(iterate.point.x), memory
-        return when(finishes, finish, when(splits, split, stay))
+        return when(finishes, finish, mostly_when(splits, split, stay))
 
 
 class _Variables(NamedTuple):

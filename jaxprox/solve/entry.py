@@ -16,6 +16,7 @@ from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Penalty
 from jaxprox.solve.intake import read_problem
 from jaxprox.solve.layout import Layout, read_start, widest_float
+from jaxprox.solve.leeway import leeway_for
 from jaxprox.solve.options import Options, read_options
 from jaxprox.tracing import sharding, varying
 from jaxprox.tracing.closures import Closure
@@ -99,9 +100,8 @@ def compiled(function: Callable[Concatenate[Task, P], T]) -> Callable[Concatenat
     def precise(task: Task, *arrays: Any) -> T:
         return function(task, *arrays)  # type: ignore[call-arg]
 
-    @quick_jit
     @functools.wraps(function)
     def run(task: Task, *arrays: Any) -> T:
         return sharding.partitioned_automatically(precise, task, *arrays)
 
-    return run
+    return quick_jit(run, lambda task, *_: leeway_for(task.problem))

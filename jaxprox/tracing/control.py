@@ -43,6 +43,27 @@ def while_in_blocks(running: Callable[[T], Any], body: Callable[[T], T], start: 
     return while_loop(running, one_block, start)
 
 
+def short_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T, usual: int = 1) -> T:
+    """`while_loop` for a small body that seldom runs more than `usual` times.
+
+    An accelerator makes that many passes before its first test, and so mostly waits just once.
+    """
+    body = jax.jit(body)  # Traced once for all its uses.
+
+    def one_pass(state: T, _: None) -> tuple[T, None]:
+        return select(running(state), body(state), state), None
+
+    ahead = _by_platform(lambda: start, lambda: scan(one_pass, start, length=usual)[0])
+    return while_loop(running, body, ahead)
+
+
+def _by_platform(on_a_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """Two ways to one value. Inside `shard_map` their types could differ, so it takes the first."""
+    if varying.inside_shard_map():
+        return on_a_cpu()
+    return jax.lax.platform_dependent(cpu=on_a_cpu, default=elsewhere)
+
+
 def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T) -> T:
     """`lax.fori_loop`."""
 
@@ -101,6 +122,17 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
         return jnp.array(False), update(carry[1])
 
     return while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
+def mostly_when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`when`, for an update that is nearly always due, or that costs less than a wait.
+
+    An accelerator does not test the condition: it runs the update, and may throw it away.
+    """
+    update = jax.jit(update)  # Traced once for both platforms.
+    return _by_platform(
+        lambda: when(condition, update, value), lambda: select(condition, update(value), value)
+    )
 
 
 def only_when(condition: Array, compute: Callable[[Array], T], operand: Array, otherwise: T) -> T:

@@ -70,11 +70,10 @@ class DenseColumns(Columns[DenseStore]):
     outputs: int
     grouped: bool
     """Whether the penalty keeps or drops groups of coordinates."""
-    sizes: int = _SIZES
-    """The most sizes of working set to compile."""
+    for_a_path: bool = False
 
     def in_finer_sizes(self) -> Self:
-        return dataclasses.replace(self, sizes=_FINER_SIZES)
+        return dataclasses.replace(self, for_a_path=True)
 
     @property
     def capacity(self) -> int:
@@ -92,12 +91,13 @@ class DenseColumns(Columns[DenseStore]):
     def _ladder(self) -> list[int]:
         """The sizes of working set, close together where the support is likely to be."""
         rows, capacity = self.A.shape[0], self.capacity
+        sizes = _FINER_SIZES if self.for_a_path else _SIZES
         if self.grouped or 2 * max(rows, _LEAST_SIZE) >= capacity:
-            return size_ladder(capacity, _LEAST_SIZE, self.sizes)
+            return size_ladder(capacity, _LEAST_SIZE, sizes)
         likely = max(int(_ROOM * rows), 2 * _LEAST_SIZE)
         # A single solve spends little time on small sets, whereas a path spends half its lams.
-        least = _LEAST_SIZE if self.sizes > _SIZES else max(likely // 4, _LEAST_SIZE)
-        return [*size_ladder(likely, least, self.sizes - 1), capacity]
+        least = _LEAST_SIZE if self.for_a_path else max(likely // 4, _LEAST_SIZE)
+        return [*size_ladder(likely, least, sizes - 1), capacity]
 
     def empty(self) -> DenseStore:
         rows, columns = self.A.shape

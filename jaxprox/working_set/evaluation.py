@@ -14,7 +14,7 @@ from jax import Array
 from jaxprox.linalg.vectors import number_true, outer
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.problem import Point, Problem
-from jaxprox.tracing.control import count, only_when, when
+from jaxprox.tracing.control import count, mostly_when, only_when, when
 from jaxprox.tracing.pytree import OwnState
 from jaxprox.working_set.columns import Columns, Stored
 from jaxprox.working_set.forecast import Forecast, Passes, forecast, no_passes, with_pass
@@ -78,10 +78,11 @@ def evaluate(
     moved = active & (first | (number_true(x != last.x) > 0))
 
     # 1. Take the image of x afresh.
-    image, products = when(moved, lambda _: _image(problem, x, stored), (last.image, count()))
+    known = last.image, count()
+    image, products = mostly_when(moved, lambda _: _image(problem, x, stored), known)
     slope = problem.loss.gradient(image)
     if last.passes is None:
-        gradient = when(moved, lambda _: problem.A.rmatvec(slope), last.gradient)
+        gradient = mostly_when(moved, lambda _: problem.A.rmatvec(slope), last.gradient)
         estimates = jnp.where(moved, 0, last.estimates)
         cache = last._replace(x=x, image=image, gradient=gradient, estimates=estimates)
         return cache, products + count(moved)
@@ -113,7 +114,7 @@ def evaluate(
     assert loaded is not None
 
     # 4. Without a pass, bring the gradient up to date on them.
-    gradient = when(refreshing, lambda old: _refreshed(old, slope, loaded), gradient)
+    gradient = mostly_when(refreshing, lambda old: _refreshed(old, slope, loaded), gradient)
     members = trim(problem.penalty, x, problem.with_concave_slope(x, gradient), members)
     cache = Cache(
         x=x,

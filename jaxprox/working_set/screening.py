@@ -11,7 +11,7 @@ from jax import Array
 from jaxprox.linalg.search import accelerating
 from jaxprox.linalg.vectors import epsilon, number_true, ratio, sums
 from jaxprox.penalties import L21, FreeIntercept, GroupL2, Penalty, SparseGroup
-from jaxprox.tracing.control import count, while_loop
+from jaxprox.tracing.control import count, short_loop
 
 # A zero joins if this multiple of its gradient would move it. On a path that gradient is the last
 # solve's, so this lies between trusting it and the strong rule of Tibshirani and others.
@@ -23,8 +23,8 @@ _FRESH_MARGIN = 1.03
 _FIRST_SIZE, _GROWTH = 64, 2
 # The search for a margin that gives so many rows ends once it fills this share of the room.
 _FULL_ENOUGH = 0.75
-# It is still going after this many trials only if ties, or a constraint, make the count jump.
-_MAX_TRIALS = 40
+# It seldom takes more than a few trials, unless ties or a constraint make the count jump.
+_USUAL_TRIALS, _MAX_TRIALS = 6, 40
 
 
 class Screen(NamedTuple):
@@ -81,7 +81,7 @@ def screen(penalty: Penalty, x: Array, gradient: Array, limit: Array | int) -> S
         )
 
     start = _Search(_MARGIN * one, 0 * one, one, nonzero, count(), jnp.array(True))
-    end = while_loop(lambda search: search.running, attempt, start)
+    end = short_loop(lambda search: search.running, attempt, start, _USUAL_TRIALS)
     return Screen(end.members, complete=end.margin >= 1)
 
 

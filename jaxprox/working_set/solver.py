@@ -17,7 +17,7 @@ from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.proximal_cg import solve_by_proximal_cg
 from jaxprox.objective.problem import Problem
-from jaxprox.tracing.control import count, when
+from jaxprox.tracing.control import count, mostly_when, when
 from jaxprox.tracing.pytree import OwnState, static
 from jaxprox.working_set.columns import Option, Part
 from jaxprox.working_set.restriction import Rows, evened, is_transparent, restrict
@@ -47,6 +47,7 @@ class _Route(NamedTuple):
     suits: Array
     option: Option
     solve: Callable[[Subproblem, Difficulty, Array], tuple[Solution, Difficulty]]
+    is_usual: bool = False
 
 
 class Escalating(InnerSolver):
@@ -71,7 +72,8 @@ class Escalating(InnerSolver):
         found = Solution.zero_step(subproblem.x, image), state
         for route in self._routes(state):
             taken, active = active & route.suits, active & ~route.suits
-            found = when(taken, functools.partial(self._follow, route, subproblem, taken), found)
+            gate = mostly_when if route.is_usual else when
+            found = gate(taken, functools.partial(self._follow, route, subproblem, taken), found)
         return found
 
     def _routes(self, state: Difficulty) -> Iterator[_Route]:
@@ -79,7 +81,7 @@ class Escalating(InnerSolver):
         if self.exact is not None:
             yield _Route(state.slow & self.exact.fits, self.exact, self._exactly)
         for option in self.fast:
-            yield _Route(~state.stuck & option.fits, option, self._fast)
+            yield _Route(~state.stuck & option.fits, option, self._fast, len(self.fast) == 1)
         if self.matrix_free is not None:
             always = jnp.array(True)
             yield _Route(always, Option(always, Part), self._matrix_free)

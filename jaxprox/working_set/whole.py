@@ -11,22 +11,30 @@ from jaxprox.working_set.columns import Columns, Narrowed, Option, Part, Units
 
 @dataclasses.dataclass(frozen=True)
 class AllColumns(Columns[None]):
-    A: Operator
     column_rms: Array
-    narrow: bool
-    """Whether products in float32 would be cheaper than the model's own."""
+    unit_columns: Array | None
+    """A in float32, its columns divided by their rms; None if the model's products are as cheap."""
     factorise: bool
     """Whether the Hessian may be formed."""
+
+    @classmethod
+    def of(cls, A: Operator, column_rms: Array, narrow: bool, factorise: bool) -> "AllColumns":
+        if not narrow:
+            return cls(column_rms, None, factorise)
+        return cls(
+            column_rms, (A.columns() * (1 / column_rms)[None]).astype(jnp.float32), factorise
+        )
 
     def empty(self) -> None:
         pass
 
     def fast_options(self, store: None, units: Units) -> list[Option]:
-        def narrowed() -> Part:
-            unit_columns = (self.A.columns() * (1 / self.column_rms)[None]).astype(jnp.float32)
-            return Part(Narrowed(Dense(unit_columns), self.column_rms, units))
+        def part() -> Part:
+            if self.unit_columns is None:
+                return Part()
+            return Part(Narrowed(Dense(self.unit_columns), self.column_rms, units))
 
-        return [Option(jnp.array(True), narrowed if self.narrow else Part)]
+        return [Option(jnp.array(True), part)]
 
     def exact_option(self, store: None) -> Option | None:
         return Option(jnp.array(True), Part) if self.factorise else None

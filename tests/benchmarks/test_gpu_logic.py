@@ -11,11 +11,17 @@ from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from benchmarks.gpu_logic import run_as_on_a_gpu
-from jaxprox.tracing.control import while_in_blocks, while_loop
+from jaxprox.tracing.control import mostly_when, short_loop, while_in_blocks, while_loop
 
 
 @pytest.mark.parametrize(
-    ("loop", "waits"), [(while_loop, 11), (functools.partial(while_in_blocks, block=4), 4)]
+    ("loop", "waits"),
+    [
+        (while_loop, 11),
+        (functools.partial(while_in_blocks, block=4), 4),
+        (functools.partial(short_loop, usual=8), 3),
+        (functools.partial(short_loop, usual=12), 1),
+    ],
 )
 def test_blocks_save_waits_and_change_nothing(loop, waits):
     def doublings(limit):
@@ -23,6 +29,15 @@ def test_blocks_save_waits_and_change_nothing(loop, waits):
 
     found, tally = run_as_on_a_gpu(doublings, 1000.0)
     assert found == doublings(1000.0) == 1024 and tally.waits == waits
+
+
+@pytest.mark.parametrize("x", [4.0, -4.0])
+def test_an_untested_update_is_kept_only_if_it_was_due(x):
+    def root_if_positive(x):
+        return mostly_when(x > 0, jnp.sqrt, x)
+
+    found, tally = run_as_on_a_gpu(root_if_positive, x)
+    assert found == root_if_positive(jnp.asarray(x)) == min(x, 2) and tally.waits == 0
 
 
 def test_work_is_counted_by_dtype():
@@ -46,7 +61,7 @@ def problem(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "most_waits"), [("paper", 0.4), ("total variation", 1), ("dense", 25), ("sparse", 25)]
+    ("name", "most_waits"), [("paper", 0.25), ("total variation", 1), ("dense", 15), ("sparse", 15)]
 )
 def test_solves_reach_the_answer_of_the_cpu(name, most_waits):
     parts = jax.device_put(problem(name))

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks.gpu_logic import run_as_on_a_gpu
 from jaxprox.linalg import cg, face
 from jaxprox.linalg.lanczos import least_eigenvalue
 from jaxprox.linalg.search import accelerating, backtrack
@@ -16,13 +17,17 @@ def with_spectrum(values):
     return jnp.asarray(BASIS * values @ BASIS.T)
 
 
-@pytest.mark.parametrize("block", [1, 4])
-def test_cg_solves_whatever_the_block(block, monkeypatch):
-    monkeypatch.setattr(cg, "_block_size", lambda: block)
+def test_cg_takes_the_same_steps_on_either_platform():
     H = with_spectrum(np.geomspace(1, 100, 30))
-    x, steps, indefinite = cg.conjugate_gradients(H.__matmul__, RHS, tolerance=1e-11, max_steps=99)
-    np.testing.assert_allclose(x, np.linalg.solve(H, RHS), atol=1e-10)
-    assert steps % block == 0 and not indefinite
+
+    def solve(b):
+        return cg.conjugate_gradients(H.__matmul__, b, tolerance=1e-9, max_steps=99)
+
+    on_a_cpu, (on_a_gpu, tally) = solve(RHS), run_as_on_a_gpu(solve, RHS)
+    for x, _, indefinite in (on_a_cpu, on_a_gpu):
+        np.testing.assert_allclose(x, np.linalg.solve(H, RHS), atol=1e-9)
+        assert not indefinite
+    assert abs(on_a_gpu.steps - on_a_cpu.steps) <= 1 and tally.waits <= on_a_gpu.steps / 4 + 2
 
 
 def test_cg_reports_negative_curvature():

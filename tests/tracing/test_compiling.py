@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxprox.tracing.compiling import _scatters_much, quick_jit
+import jaxprox as jp
+from jaxprox.solve.entry import read_task
+from jaxprox.solve.leeway import leeway_for
+from jaxprox.tracing.compiling import Leeway, _scatters_much, quick_jit
 
 X = np.arange(3.0)
 squares = quick_jit(lambda x: jnp.sum(x**2))
@@ -45,3 +48,24 @@ def test_many_scattered_terms_are_noticed_inside_loops(terms, expected):
         return jax.lax.fori_loop(0, 2, lambda _, x: x.at[np.zeros(terms, int)].add(1), x)
 
     assert _scatters_much(jax.make_jaxpr(add)(X)) == expected
+
+
+class Own(jp.penalties.L1):
+    pass
+
+
+FIT = jp.Datafit(jp.losses.Squared(X), np.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("f", "g", "expected"),
+    [
+        (FIT, jp.penalties.L1(1.0), Leeway(True, True)),
+        (FIT, jp.penalties.TotalVariation(1.0), Leeway(True, False)),
+        (FIT, Own(1.0), Leeway(False, False)),
+        (lambda x: x @ x, None, Leeway(True, False)),
+        (lambda x: jax.lax.map(jnp.square, x).sum(), None, Leeway(False, False)),
+    ],
+)
+def test_a_users_code_keeps_the_passes_that_it_may_need(f, g, expected):
+    assert leeway_for(read_task(f, g, X).problem) == expected

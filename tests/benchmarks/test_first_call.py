@@ -1,0 +1,18 @@
+"""Compiling takes time in proportion to the kernels, so their number must not creep up."""
+
+import jax
+import pytest
+
+from benchmarks.first_call import SOLVES, fusions
+
+# The counts with JAX 0.10.2 and the older code generator, plus 3%.
+MOST = dict(zip(SOLVES, [240, 199, 602, 257], strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("name", SOLVES)
+def test_the_number_of_fusions(name):
+    # Other versions of XLA fuse a little differently.
+    allowance = 1.0 if jax.__version__ == "0.10.2" else 1.25
+    assert fusions(name) <= allowance * MOST[name]
