@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.curvature.base import Curvature, Request
+from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.inner.base import Accuracy, InnerSolver, Solution, Subproblem
 from jaxprox.linalg.search import SUFFICIENT_DECREASE, accelerating, backtrack
 from jaxprox.linalg.vectors import dot, epsilon, ratio
@@ -82,24 +82,12 @@ class DampedNewton(Stepper[NewtonMemory]):
         damping = damping_at(iterate, memory.damping, self.first_regularization)
 
         # 1. Build the model.
-        request = Request(
-            units=iterate.diagonal,
-            metric=iterate.metric,
-            majorant_weight=damping.majorant_weight,
-            active=iterate.active,
-        )
+        request = request_at(iterate, damping, units=iterate.diagonal)
         model, curvature_state = self.curvature.build(problem, point, memory.curvature, request)
 
         # 2. Solve the subproblem.
-        subproblem = Subproblem(
-            x=point.x,
-            gradient=point.gradient,
-            penalty=problem.penalty,
-            model=model,
-            metric=iterate.diagonal,
-            regularization=damping.regularization,
-            accuracy=self.accuracy or accuracy_at(iterate),
-        )
+        accuracy = self.accuracy or accuracy_at(iterate)
+        subproblem = subproblem_at(problem, point, model, request.units, damping, accuracy)
         solution, inner_state = self.inner.solve(subproblem, memory.inner, iterate.active)
 
         # 3. Search along the direction to its solution.
@@ -144,6 +132,36 @@ def damping_at(iterate: Iterate, last: Damping, first: float, least_power: float
         regularization=jnp.clip(regularization, eps**least_power, eps**-2),
         majorant_weight=jnp.where(last.majorant_weight < 0, first_weight, last.majorant_weight),
         easy_residual=residual,
+    )
+
+
+def request_at(iterate: Iterate, damping: Damping, units: Array) -> Request:
+    """What the step asks of its curvature model. `units` is the metric of its regularisation."""
+    return Request(
+        units=units,
+        metric=iterate.metric,
+        majorant_weight=damping.majorant_weight,
+        active=iterate.active,
+    )
+
+
+def subproblem_at(
+    problem: Problem,
+    point: Point,
+    model: Model,
+    units: Array | float,
+    damping: Damping,
+    accuracy: Accuracy,
+) -> Subproblem:
+    """The model of f at `point`, damped, plus the penalty."""
+    return Subproblem(
+        x=point.x,
+        gradient=point.gradient,
+        penalty=problem.penalty,
+        model=model,
+        metric=units,
+        regularization=damping.regularization,
+        accuracy=accuracy,
     )
 
 

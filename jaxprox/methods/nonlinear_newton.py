@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.curvature.base import Curvature, Request
+from jaxprox.curvature.base import Curvature
 from jaxprox.inner.base import Accuracy, InnerSolver, Solution, Subproblem
 from jaxprox.linalg.two_way_search import two_way_search
 from jaxprox.linalg.vectors import LinearMap, epsilon, norm, norms, ratio
@@ -25,6 +25,8 @@ from jaxprox.methods.damped_newton import (
     final_forcing,
     first_damping,
     predicted_gain,
+    request_at,
+    subproblem_at,
 )
 from jaxprox.methods.secant_steps import take_secant_steps
 from jaxprox.objective.datafit import Datafit
@@ -119,24 +121,11 @@ class NonlinearNewton(Stepper[NonlinearMemory]):
             units = _against_relative_change(diagonal, point.x)
 
         # 1. Build the model.
-        request = Request(
-            units=units,
-            metric=metric,
-            majorant_weight=damping.majorant_weight,
-            active=iterate.active,
-        )
+        request = request_at(iterate, damping, units)
         model, curvature_state = self.curvature.build(problem, point, memory.curvature, request)
 
         # 2. Solve the subproblem.
-        subproblem = Subproblem(
-            x=point.x,
-            gradient=point.gradient,
-            penalty=problem.penalty,
-            model=model,
-            metric=units,
-            regularization=damping.regularization,
-            accuracy=accuracy,
-        )
+        subproblem = subproblem_at(problem, point, model, units, damping, accuracy)
         arc = self._solve(iterate, subproblem, memory.inner)
         solution = arc.solution
 
