@@ -29,6 +29,8 @@ _MAJORANT_DECAY = 0.3
 _RELIEF = 0.2
 # The most effort of an easy step: one that would still be cheap with less than half the damping.
 _EASY_EFFORT = 0.4
+# After so many full steps the damping is what holds the run back, and dearer steps are worth it.
+_MANY_FULL_STEPS = 30
 # A fast-falling residual cuts it by up to this much more, which keeps the rate superlinear.
 _EXTRA_RELIEF = 0.1
 # Its least growth after any other step, which undoes a good part of one such fall.
@@ -52,6 +54,8 @@ class Damping(NamedTuple):
     """From 0, the true curvature, to 1, a safe overestimate. Negative before the first step."""
     easy_residual: Array
     """The scaled residual at a step's start. `adapt` zeroes it unless that step was easy."""
+    full_steps: Array
+    """How many there have been in a row."""
 
 
 class NewtonMemory(NamedTuple):
@@ -115,7 +119,7 @@ class DampedNewton(Stepper[NewtonMemory]):
 def first_damping(x: Array) -> Damping:
     """As it is before the first step."""
     zero = jnp.zeros((), x.dtype)
-    return Damping(regularization=zero, majorant_weight=zero - 1, easy_residual=zero)
+    return Damping(regularization=zero, majorant_weight=zero - 1, easy_residual=zero, full_steps=zero)
 
 
 def damping_at(iterate: Iterate, last: Damping, first: float, least_power: float = 1.0) -> Damping:
@@ -128,7 +132,7 @@ def damping_at(iterate: Iterate, last: Damping, first: float, least_power: float
         first * distance,
     )
     eps, first_weight = epsilon(residual), jnp.minimum(distance / _FAR_RESIDUAL, 1)
-    return Damping(
+    return last._replace(
         regularization=jnp.clip(regularization, eps**least_power, eps**-2),
         majorant_weight=jnp.where(last.majorant_weight < 0, first_weight, last.majorant_weight),
         easy_residual=residual,
@@ -194,8 +198,9 @@ def adapt(
 ) -> Damping:
     """Less damping after a full step, the more so the easier it was; more after any other."""
     full = (size == 1) & ~solution.indefinite
-    easy = full & (solution.effort <= _EASY_EFFORT)
-    lowered = used.regularization * jnp.clip(solution.effort, _RELIEF, 1)
+    effort = solution.effort / jnp.maximum(used.full_steps / _MANY_FULL_STEPS, 1) ** 2
+    easy = full & (effort <= _EASY_EFFORT)
+    lowered = used.regularization * jnp.clip(effort, _RELIEF, 1)
 
     direction = solution.y - iterate.point.x
     length_squared = dot(direction, iterate.diagonal * direction)
@@ -209,6 +214,7 @@ def adapt(
         regularization=jnp.where(full, lowered, raised),
         majorant_weight=jnp.where(full, _MAJORANT_DECAY * used.majorant_weight, 1),
         easy_residual=jnp.where(easy, used.easy_residual, 0),
+        full_steps=jnp.where(full, used.full_steps + 1, 0),
     )
 
 

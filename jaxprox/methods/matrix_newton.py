@@ -119,7 +119,8 @@ class MatrixNewton(Stepper[MatrixMemory]):
     def resume(self, memory: MatrixMemory, x: Array) -> MatrixMemory:
         # One hard problem should not bar the cheap iterations from the rest of a path.
         no, newton = jnp.array(False), memory.newton
-        newton = newton._replace(inner=newton.inner._replace(stuck=no))
+        damping = newton.damping._replace(full_steps=jnp.zeros((), x.dtype))
+        newton = newton._replace(damping=damping, inner=newton.inner._replace(stuck=no))
         return memory._replace(newton=newton, aimed_at_the_end=no)
 
 
