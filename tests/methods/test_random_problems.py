@@ -30,3 +30,8 @@ def test_a_barely_active_ball_on_a_wide_matrix_in_float32():
     for seed in (7210, 7231, 7251):
         outcome = check(kind, seed)
         assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
+
+
+def test_a_flat_tail_on_a_wide_matrix_is_not_crawled_along():
+    outcome = check(Kind("poisson", "box", (50, 300), "float64", True), 100053)
+    assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
