@@ -8,19 +8,21 @@ from jax import Array
 from jaxprox.curvature.base import Model
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import Accuracy, Solution, Subproblem
+from jaxprox.lagrangian.banded import BandedOrCG
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.line_search import search_towards
 from jaxprox.lagrangian.optimality import imbalance
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.linalg.vectors import as_matrix, epsilon, finite_or_zero, probe
+from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, finite_or_zero, probe
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, fori_loop, while_loop
 
 FACTORISED_SIZE = 1024
 """Up to this many unknowns the Hessian is formed and factorised, and above it CG takes over."""
 
-_EXACT = PrimalSSN(dense=True, max_steps=8)
-_BY_CG = PrimalSSN(max_steps=4, max_cg_steps=1000)
+# The most faces that one model is solved on: by factorising, and otherwise.
+_MAX_DENSE_FACES, _MAX_FACES = 8, 4
+_MAX_CG_STEPS = 1000
 # The most entries in the intermediate results of one batch of Hessian products.
 _BATCH_ENTRIES = 2**22
 # Random probes for the diagonal of `J^T W J`, which preconditions CG.
@@ -139,8 +141,7 @@ def _solve_model(lagrangian: Lagrangian, state: Descent, scales: Scales) -> Solu
         return hessian(v) + state.damping * unit * v
 
     def matrix() -> Array:
-        batch = max(1, _BATCH_ENTRIES // (at.shifted.size + at.point.image.size + x.size))
-        return finite_or_zero(as_matrix(product, x, None if batch >= x.size else batch))
+        return formed(product, x, at.shifted.size + at.point.image.size)
 
     dense = x.size <= FACTORISED_SIZE
     metric = unit if dense else unit + envelope_diagonal(lagrangian, at)
@@ -155,8 +156,22 @@ def _solve_model(lagrangian: Lagrangian, state: Descent, scales: Scales) -> Solu
     )
     softest = jnp.mean(scales.columns / metric) ** 0.5
     accuracy = Accuracy(absolute=_FORCING * softest * state.imbalance)
-    solver = _EXACT if dense else _BY_CG
+    solver = _inner_solver(lagrangian, dense)
     return solver.solve(subproblem._replace(accuracy=accuracy), None, state.running)[0]
+
+
+def _inner_solver(lagrangian: Lagrangian, dense: bool) -> PrimalSSN:
+    if dense:
+        return PrimalSSN(dense=True, max_steps=_MAX_DENSE_FACES)
+    # An image's system is known not to be banded, and to look would take memory.
+    kind = PrimalSSN if lagrangian.terms.image_shape else BandedOrCG
+    return kind(max_steps=_MAX_FACES, max_cg_steps=_MAX_CG_STEPS)
+
+
+def formed(hessian: LinearMap, x: Array, entries: int) -> Array:
+    """The matrix of a map whose intermediate results have this many `entries`."""
+    batch = max(1, _BATCH_ENTRIES // (entries + x.size))
+    return finite_or_zero(as_matrix(hessian, x, None if batch >= x.size else batch))
 
 
 def envelope_diagonal(lagrangian: Lagrangian, at: Evaluated) -> Array:

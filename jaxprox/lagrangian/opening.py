@@ -1,11 +1,9 @@
-"""Opening rounds for a large problem with a linear c: accelerated proximal gradient steps on f.
+"""Opening rounds: cheap steps that come before Newton's, for as long as they make progress.
 
-The prox of `g + h(c(x))` comes from a few accelerated steps on its multipliers, which start from
-those of the last step (Beck and Teboulle's scheme for total variation). Those steps never touch f,
-and need no system to be solved. Newton's rounds take over if progress slows.
+They only propose points. The stopping rule tests those like any other.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,177 +11,78 @@ from jax import Array
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split
-from jaxprox.linalg.vectors import LinearMap, dot, norm, probe, ratio
-from jaxprox.objective.metric import prox_step
-from jaxprox.objective.problem import Problem
+from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.work import Work
-from jaxprox.tracing.control import count, fori_loop, select
+from jaxprox.tracing.control import count
 
-# Steps on f between two tests of the stopping rule, which costs about two of them.
-_STEPS = 20
-# Steps on the multipliers for each step on f. Momentum builds their error up, so that must fall:
-# their number grows by the last factor each round.
-_FIRST_DUAL_STEPS, _MOST_DUAL_STEPS, _DUAL_GROWTH = 7, 500, 1.17
-# Power steps on f's Hessian and on `J^T J`, and the margin for their approach from below.
-_HESSIAN_POWERS, _JACOBIAN_POWERS, _MARGIN = 4, 12, 1.05
-# The opening goes on while the error falls by this factor each time its work grows by that.
-_FALL, _WORK_GROWTH = 3, 3
-# The dual steps that it is given beyond those, and in all.
-_GRACE, _MOST_WORK = 1000, 200_000
+RELAXATION = 1.8
+"""ADMM converges for any below 2, and as a rule the sooner the nearer."""
+
+# An opening goes on while the error falls by this factor each time its effort grows by that.
+_FALL, _EFFORT_GROWTH = 3, 3
+# The effort that it is given beyond that, and in all.
+_GRACE, _MOST_EFFORT = 1000, 200_000
+
+
+class Start(NamedTuple):
+    """Where a round begins, with what the last test found there."""
+
+    point: Point
+    multipliers: Array
+    scales: Scales
+    hessian: Array | None
+    """That of f, if it was formed."""
+    first: Array
+    active: Array
+
+
+class Proposal(NamedTuple):
+    """Where a round ends."""
+
+    x: Array
+    multipliers: Array
+    sound: Array
+    """If not, the round is undone, and is the last."""
+    last: Array
+    effort: Array
+    """The number of times that h's prox was taken."""
+    work: Work
+
+
+class Scheme(Protocol):
+    """A kind of opening, as the arrays that it keeps between rounds."""
+
+    def take_round(self, problem: Problem, terms: Split, start: Start) -> tuple[Proposal, Self]:
+        """No loop runs unless `start.active`."""
 
 
 class Opening(NamedTuple):
     """The state between rounds."""
 
+    scheme: Scheme
     active: Array
-    columns: Array
-    """The metric of a step, but for the factor `lipschitz`."""
-    rows: Array
-    """The weights that suit it, but for the same factor."""
-    lipschitz: Array
-    ahead: Array
-    """Where momentum carries x."""
-    age: Array
-    """The steps since momentum was last dropped."""
-    dual_steps: Array
-    work: Array
-    """Dual steps so far."""
+    effort: Array
     excess_to_beat: Array
     deadline: Array
 
+    @classmethod
+    def of(cls, scheme: Scheme, x: Array) -> "Opening":
+        worst = jnp.full((), jnp.finfo(x.dtype).max, x.dtype)
+        return cls(scheme, jnp.array(True), count(), worst, count(_GRACE))
 
-def start_opening(x: Array, multipliers: Array) -> Opening:
-    """Placeholders, until `prepare`."""
-    zero = jnp.zeros((), x.dtype)
-    return Opening(
-        active=jnp.array(False),
-        columns=jnp.ones_like(x),
-        rows=jnp.ones_like(multipliers),
-        lipschitz=zero + 1,
-        ahead=x,
-        age=zero,
-        dual_steps=zero + _FIRST_DUAL_STEPS,
-        work=count(),
-        excess_to_beat=zero + jnp.finfo(x.dtype).max,
-        deadline=count(_GRACE),
-    )
+    def reviewed(self, found: Optimality) -> "Opening":
+        """No longer active, if progress has slowed."""
+        better = found.loose_excess * _FALL < self.excess_to_beat
+        deadline = jnp.where(better, _EFFORT_GROWTH * self.effort + _GRACE, self.deadline)
+        return self._replace(
+            active=self.active & (self.effort < jnp.minimum(deadline, _MOST_EFFORT)),
+            excess_to_beat=jnp.where(better, found.loose_excess, self.excess_to_beat),
+            deadline=deadline,
+        )
 
-
-def prepare(problem: Problem, terms: Split, scales: Scales, blank: Opening) -> Opening:
-    """Find the step sizes at the start, and whether the problem suits an opening."""
-    x, step = blank.ahead, prox_step(problem.penalty, scales.columns)
-    point, c, root = problem.evaluate(x), terms.linearize(x), jnp.sqrt(step)
-    hessian = problem.hessian(point)
-    # The stiffest direction of a smoothing f is smooth, as x and the gradient tend to be.
-    guess = _unit(x / root) + _unit(root * point.gradient) + _unit(probe(0, x))
-    lipschitz = _largest(lambda v: root * hessian(root * v), guess, _HESSIAN_POWERS)
-    squared_norm = _largest(
-        lambda v: root * c.pull(scales.rows * c.push(root * v)), probe(0, x), _JACOBIAN_POWERS
-    )
-    linear = jnp.all(terms.curvature(x, probe(0, c.value))(probe(1, x)) == 0)
-    return blank._replace(
-        active=linear & (lipschitz > 0) & (squared_norm > 0),
-        columns=jnp.ones_like(x) / step,
-        rows=ratio(scales.rows, squared_norm, otherwise=1),
-        lipschitz=jnp.where(lipschitz > 0, lipschitz, 1),
-    )
-
-
-def _unit(v: Array) -> Array:
-    return ratio(v, norm(v))
-
-
-def _largest(symmetric: LinearMap, start: Array, steps: int) -> Array:
-    """About the norm of a symmetric map."""
-    return _MARGIN * norm(fori_loop(0, steps, lambda _, v: symmetric(_unit(v)), start))
-
-
-def review(opening: Opening, found: Optimality) -> Opening:
-    """Decide whether to go on."""
-    better = found.loose_excess * _FALL < opening.excess_to_beat
-    deadline = jnp.where(better, _WORK_GROWTH * opening.work + _GRACE, opening.deadline)
-    return opening._replace(
-        active=opening.active & (opening.work < jnp.minimum(deadline, _MOST_WORK)),
-        excess_to_beat=jnp.where(better, found.loose_excess, opening.excess_to_beat),
-        deadline=deadline,
-    )
-
-
-class _Iterate(NamedTuple):
-    x: Array
-    multipliers: Array
-    ahead: Array
-    gradient: Array
-    """At `ahead`."""
-    lipschitz: Array
-    age: Array
-
-
-def take_round(
-    problem: Problem, terms: Split, x: Array, multipliers: Array, opening: Opening, active: Array
-) -> tuple[Array, Array, Opening, Work]:
-    """The next x and multipliers. A round that meets a NaN is undone, and is the last."""
-    dual_steps = count(opening.dual_steps)
-
-    def step(_: Array, last: _Iterate) -> _Iterate:
-        metric, weights = last.lipschitz * opening.columns, last.lipschitz * opening.rows
-        target = last.ahead - last.gradient / metric
-        x, y = _prox(problem, terms, target, last.multipliers, metric, weights, dual_steps)
-        uphill = dot(metric * (last.ahead - x), x - last.x) > 0
-        age = jnp.where(uphill, 0, last.age + 1)
-        ahead = x + _momentum(age) * (x - last.x)
-        gradient = problem.evaluate(ahead).gradient
-        root = jnp.sqrt(opening.columns)
-        met = ratio(norm((gradient - last.gradient) / root), norm((ahead - last.ahead) * root))
-        return _Iterate(x, y, ahead, gradient, jnp.maximum(last.lipschitz, met), age)
-
-    gradient, steps = problem.evaluate(opening.ahead).gradient, count(active) * _STEPS
-    start = _Iterate(x, multipliers, opening.ahead, gradient, opening.lipschitz, opening.age)
-    end = fori_loop(count(), steps, step, start)
-    sound = jnp.isfinite(jnp.sum(end.gradient) + jnp.sum(end.multipliers) + end.lipschitz)
-    end = select(sound, end, start)
-    opening = opening._replace(
-        active=opening.active & sound,
-        lipschitz=end.lipschitz,
-        ahead=end.ahead,
-        age=end.age,
-        dual_steps=jnp.minimum(_DUAL_GROWTH * opening.dual_steps, _MOST_DUAL_STEPS),
-        work=opening.work + steps * dual_steps,
-    )
-    work = Work(inner_steps=steps, products=(steps + 1) * problem.gradient_cost)
-    return end.x, end.multipliers, opening, work
-
-
-def _momentum(age: Array) -> Array:
-    return age / (age + 3)
-
-
-def _prox(
-    problem: Problem,
-    terms: Split,
-    target: Array,
-    multipliers: Array,
-    metric: Array,
-    weights: Array,
-    steps: Array,
-) -> tuple[Array, Array]:
-    """About the prox of `g + h(c(x))` at `target` in the `metric`, and its multipliers."""
-    pull, step, row_step = terms.linearize(target).pull, 1 / metric, 1 / weights
-    own_step = problem.penalty.pool(step)
-
-    def primal(scaled: Array) -> Array:
-        return problem.penalty.prox(target - step * pull(weights * scaled), own_step)
-
-    # The loop holds `y / r`, its last change, and x. In this form XLA copies none and computes
-    # each once.
-    def ascend(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (scaled, change, x), age = carry, index.astype(target.dtype)
-        shifted = terms.linearize(x).value + (scaled + _momentum(age) * change)
-        change = shifted - terms.h.prox(shifted, row_step) - scaled
-        scaled += change
-        ahead = jnp.where(index + 1 < steps, _momentum(age + 1), 0)
-        return scaled, change, primal(scaled + ahead * change)
-
-    first = multipliers * row_step
-    scaled, _, x = fori_loop(count(), steps, ascend, (first, jnp.zeros_like(first), primal(first)))
-    return x, weights * scaled
+    def take_round(
+        self, problem: Problem, terms: Split, start: Start
+    ) -> tuple[Proposal, "Opening"]:
+        proposal, scheme = self.scheme.take_round(problem, terms, start)
+        active, effort = proposal.sound & ~proposal.last, self.effort + proposal.effort
+        return proposal, self._replace(scheme=scheme, active=active, effort=effort)

@@ -9,9 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian import opening
+from jaxprox.lagrangian.dense_opening import DenseOpening
+from jaxprox.lagrangian.fourier_opening import FourierOpening
 from jaxprox.lagrangian.function import Lagrangian
+from jaxprox.lagrangian.gradient_opening import GradientOpening
 from jaxprox.lagrangian.newton import FACTORISED_SIZE, descend
+from jaxprox.lagrangian.opening import Opening, Scheme, Start
 from jaxprox.lagrangian.optimality import Optimality, measure_optimality
 from jaxprox.lagrangian.scales import Scales, measure_scales
 from jaxprox.lagrangian.schedule import (
@@ -22,7 +25,7 @@ from jaxprox.lagrangian.schedule import (
     is_least_violating,
     next_round,
 )
-from jaxprox.lagrangian.terms import take_terms
+from jaxprox.lagrangian.terms import Split, take_terms
 from jaxprox.lagrangian.verdict import Best, Progress, judge, note_point, start_progress
 from jaxprox.loop import display, history
 from jaxprox.loop.bar import PathCount, report_solve
@@ -43,8 +46,7 @@ _ASSESSMENT_COST = 3
 
 class _State(NamedTuple):
     schedule: Schedule
-    opening: opening.Opening | None
-    """None if Newton's systems are factorised, as its steps are then cheap enough."""
+    opening: Opening | None
     progress: Progress
     metric: Metric
     longest: Array
@@ -69,14 +71,14 @@ def run(problem: Problem, x0: Array, settings: Settings, y0: Array | None = None
 
     def advance(state: _State) -> _State:
         running = state.running
-        state, scales, found = _assess(problem, settings, state)
+        state, start, found = _assess(problem, settings, state)
         if settings.progress:
             display.show(state.steps, found.fun, found.residual, running, state.status)
         state, active = _recorded(state, found), running & state.running
-        steps = state.steps + count(active)
+        steps, scales = state.steps + count(active), start.scales
         if state.opening is None:
             return _newton_round(problem, state, scales, found, active)._replace(steps=steps)
-        state, opened = _opening_round(problem, state, scales, found, active)
+        state, opened = _opening_round(problem, state, start._replace(active=active), found)
         active &= ~opened
         state = when(active, lambda s: _newton_round(problem, s, scales, found, active), state)
         return state._replace(steps=steps)
@@ -114,9 +116,10 @@ def _first_state(given: Problem, x0: Array, y0: Array | None, settings: Settings
     problem, terms = take_terms(given)
     x0, y0 = problem.project(x0), terms.no_multipliers(x0) if y0 is None else y0
     (metric, products), length = start_metric(problem, x0), settings.history_length
+    scheme = _choose_opening(problem, terms, x0, y0)
     return _State(
         schedule=Schedule.start(x0, y0, FIRST_WEIGHT),
-        opening=opening.start_opening(x0, y0) if x0.size > FACTORISED_SIZE else None,
+        opening=None if scheme is None else Opening.of(scheme, x0),
         progress=start_progress(x0, y0),
         metric=metric,
         longest=jnp.zeros((), x0.dtype),
@@ -130,7 +133,13 @@ def _first_state(given: Problem, x0: Array, y0: Array | None, settings: Settings
     )
 
 
-def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, Scales, Optimality]:
+def _choose_opening(problem: Problem, terms: Split, x: Array, y: Array) -> Scheme | None:
+    if x.size <= FACTORISED_SIZE:
+        return DenseOpening.if_suited(x, y)
+    return FourierOpening.if_suited(problem, terms, x) or GradientOpening.blank(x, y)
+
+
+def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, Start, Optimality]:
     """`state` with the status at its x, and with `restoring` set for the next round."""
     (problem, terms), schedule = take_terms(given), state.schedule
     point = problem.evaluate(schedule.x)
@@ -148,7 +157,7 @@ def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, 
     here = Best(point.x, schedule.estimate, found)
     progress = note_point(state.progress, here, first=state.steps == 0, advanced=schedule.advanced)
     # Without a factorisation, the digits beyond the loose rule would cost most of the solve.
-    hurried = state.opening is not None
+    hurried = point.x.size > FACTORISED_SIZE
     status = judge(progress, here, default_rule=settings.tol is None, hurried=hurried)
 
     stalled = status == count(Status.STALLED)
@@ -166,7 +175,8 @@ def _assess(given: Problem, settings: Settings, state: _State) -> tuple[_State, 
         work=state.work.plus_products(products + _ASSESSMENT_COST * problem.gradient_cost),
         status=jnp.where(is_invalid((given, settings)), count(Status.INVALID_INPUT), status),
     )
-    return state, scales, found
+    start = Start(point, schedule.estimate, scales, metric.hessian, state.steps == 0, state.running)
+    return state, start, found
 
 
 def _recorded(state: _State, found: Optimality) -> _State:
@@ -184,22 +194,32 @@ def _recorded(state: _State, found: Optimality) -> _State:
 
 
 def _opening_round(
-    given: Problem, state: _State, scales: Scales, found: Optimality, active: Array
+    given: Problem, state: _State, start: Start, found: Optimality
 ) -> tuple[_State, Array]:
-    """`state` after a round of first-order steps, and whether it was time for one."""
-    (problem, terms), last, current = take_terms(given), state.schedule, state.opening
-    assert current is not None
-    current = when(state.steps == 0, lambda o: opening.prepare(problem, terms, scales, o), current)
-    current = opening.review(current, found)
-    active &= current.active
-    x, y, current, work = opening.take_round(problem, terms, last.x, last.estimate, current, active)
-    state = state._replace(
-        schedule=select(active, Schedule.start(x, y, FIRST_WEIGHT), last),
-        opening=current,
-        longest=jnp.maximum(state.longest, scales.length_of(x)),
-        work=state.work.plus(work),
-    )
-    return state, active
+    """`state` after a round of the opening, and whether that has moved x."""
+
+    def take_round(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, _, due = carry
+        assert state.opening is not None
+        # Whatever does not depend on the carry, XLA would compute even when no round is due.
+        point = start.point._replace(x=state.schedule.x)
+        scales = start.scales._replace(stiffness=jnp.where(due, start.scales.stiffness, 1))
+        here = start._replace(point=point, scales=scales, active=due)
+        proposal, opening = state.opening.take_round(*take_terms(given), here)
+        moved = Schedule.start(proposal.x, proposal.multipliers, FIRST_WEIGHT)
+        schedule = select(proposal.sound, moved, state.schedule)
+        state = state._replace(
+            schedule=schedule,
+            opening=opening,
+            longest=jnp.maximum(state.longest, scales.length_of(schedule.x)),
+            work=state.work.plus(proposal.work),
+        )
+        return state, proposal.sound, jnp.array(False)
+
+    assert state.opening is not None
+    opening = state.opening.reviewed(found)
+    first = state._replace(opening=opening), jnp.array(False), start.active & opening.active
+    return while_loop(lambda carry: carry[2], take_round, first)[:2]
 
 
 def _newton_round(

@@ -71,10 +71,15 @@ class Squares(NamedTuple):
 
     @classmethod
     def of(cls, c: Linearization, x: Array) -> "Squares":
-        if x.size * max(x.size, c.value.size) > _FORMED_ENTRIES:
+        if not has_small_jacobian(x, c.value):
             return cls(_estimator(c.push, c.value), _estimator(c.pull, x))
         squares = finite_or_zero(as_matrix(c.push, x)) ** 2
         return cls(lambda v: squares @ v.ravel(), lambda u: (u @ squares).reshape(x.shape))
+
+
+def has_small_jacobian(x: Array, rows: Array) -> bool:
+    """Whether J may be formed."""
+    return x.size * max(x.size, rows.size) <= _FORMED_ENTRIES
 
 
 def _estimator(linear_map: LinearMap, output: Array) -> LinearMap:

@@ -18,8 +18,9 @@ from jaxprox.operators import Operator
 from jaxprox.penalties import Penalty, PerLeaf
 from jaxprox.penalties.algebra import Compound
 from jaxprox.penalties.base import scale_parts
+from jaxprox.penalties.image_tv import Differences
 from jaxprox.tracing import varying
-from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.arrays import Numbers, Shape
 from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pytree import static
@@ -40,6 +41,11 @@ class Linearization(NamedTuple):
 
 class Rows(PerLeaf):
     """The penalties of all terms. Each that is not separable takes one step for all its rows."""
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of rows of each term."""
+        return [math.prod(shape) for shape in self.shapes]
 
     def pool(self, metric: Array) -> Array:
         pieces = self._pieces(metric)
@@ -88,9 +94,16 @@ class Split(Compound):
         kept, *penalties = scale_parts((self.kept, *self.h.penalties), factor)
         return self._replace(kept=kept, h=self.h._with_parts(penalties))
 
+    @property
+    def image_shape(self) -> Shape | None:
+        """That of x as an image, if each term is of x or of the differences of that one image."""
+        maps = itertools.chain.from_iterable(self.maps)
+        shapes = {c.image_shape if isinstance(c, Differences) else None for c in maps}
+        return shapes.pop() if len(shapes) == 1 else None
+
     def no_multipliers(self, x: Array) -> Array:
         """A zero for each row."""
-        return varying.like(x, jnp.zeros(sum(map(math.prod, self.h.shapes)), x.dtype))
+        return varying.like(x, jnp.zeros(sum(self.h.sizes), x.dtype))
 
     def listed_multipliers(self, rows: Array) -> tuple[Array, ...]:
         """Those of the terms that the user wrote with `.of`."""

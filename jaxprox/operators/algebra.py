@@ -4,9 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxprox.operators.base import (
     Operator,
+    gram_spectrum,
     row_squares,
     scaled,
     times_on_left,
@@ -15,7 +17,7 @@ from jaxprox.operators.base import (
 )
 from jaxprox.operators.convert import as_operator, is_array_like
 from jaxprox.operators.diagonal import Diagonal, Identity
-from jaxprox.tracing.arrays import Numbers, as_floats, promoted
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats, promoted
 from jaxprox.tracing.pytree import floats
 
 
@@ -151,6 +153,17 @@ class Product(Operator):
 @row_squares.register
 def _transposed_row_squares(A: Transposed, weights: Array) -> Array | None:
     return A.A.column_squares(weights)
+
+
+@gram_spectrum.register
+def _identity_spectrum(A: Identity, grid: Shape, dtype: DTypeLike) -> Array:
+    return jnp.ones((grid[0], grid[1] // 2 + 1), dtype)
+
+
+@gram_spectrum.register
+def _scaled_spectrum(A: Scaled, grid: Shape, dtype: DTypeLike) -> Array | None:
+    spectrum = gram_spectrum(A.A, grid, dtype)
+    return None if spectrum is None else A._times(A._times(spectrum))
 
 
 @transposed.register

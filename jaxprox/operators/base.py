@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxprox.tracing.arrays import Numbers, as_floats, promoted
+from jaxprox.tracing.arrays import Numbers, Shape, as_floats, promoted
 from jaxprox.tracing.pytree import Pytree
 
 
@@ -87,6 +88,15 @@ def row_squares(A: Operator, weights: Array) -> Array | None:
         return None
     matrix, weights = promoted(A.columns(), weights)
     return jnp.sum(matrix**2 * weights[None], axis=1)
+
+
+@functools.singledispatch
+def gram_spectrum(A: Operator, grid: Shape, dtype: DTypeLike) -> Array | None:
+    """The factors by which `A^T A` multiplies the `rfft2` of an image of shape `grid`.
+
+    None, unless A is known to be a periodic convolution of such images.
+    """
+    return None
 
 
 # The results of these four are subclasses of `Operator`, so `algebra.py` registers their bodies.

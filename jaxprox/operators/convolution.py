@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxprox.operators.base import Operator, row_squares
+from jaxprox.operators.base import Operator, gram_spectrum, row_squares
 from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_shape
 from jaxprox.tracing.pytree import floats, static
 
@@ -118,6 +118,14 @@ class Convolution2D(Operator):
 def _row_squares(A: Convolution2D, weights: Array) -> Array:
     squares = jnp.fft.rfft2(A._wrapped_kernel(weights.dtype) ** 2)
     return _without_negative_rounding(A._convolve(weights, squares), weights)
+
+
+@gram_spectrum.register
+def _gram_spectrum(A: Convolution2D, grid: Shape, dtype: DTypeLike) -> Array | None:
+    if A.boundary != "periodic" or A.image_shape != grid:
+        return None
+    transfer = A._transfer(dtype)
+    return transfer.real**2 + transfer.imag**2
 
 
 @functools.partial(jax.jit, static_argnames="dtype")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxprox.operators import Operator
 from jaxprox.penalties.algebra import Compound
@@ -80,6 +81,13 @@ class Differences(Operator):
         left = jnp.where(index % width > 0, y[pixels - 1 : -1], 0)
         across = jnp.where(index % width < width - 1, y[pixels:], 0)
         return above - down + left - across
+
+    def periodic_spectrum(self, dtype: DTypeLike) -> Array:
+        """The `gram_spectrum` if the differences wrapped around, which adds rows to these."""
+        height, width = self.image_shape
+        down = jnp.sin(jnp.arange(height, dtype=dtype) * (math.pi / height))
+        across = jnp.sin(jnp.arange(width // 2 + 1, dtype=dtype) * (math.pi / width))
+        return 4 * (down[:, None] ** 2 + across[None] ** 2)
 
 
 class PairNorms(Weighted):

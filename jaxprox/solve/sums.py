@@ -81,7 +81,7 @@ def _take_apart(g: Penalty, x: Spec) -> tuple[Penalty, list[_Term]]:
     if has_prox(g):
         return g, []
     if isinstance(g, ImageTV):
-        raveled, _ = _read_map(jnp.ravel, x)
+        raveled = () if len(x.shape) == 1 else _read_map(jnp.ravel, x)[0]
         return Zero(), [_Term(g.norm, (*raveled, g.differences), g.differences.shape[:1])]
     if isinstance(g, Composed):
         with naming(g):

@@ -1,0 +1,179 @@
+"""An opening for a small problem with a quadratic f and a linear c: ADMM with one inverse.
+
+ADMM soon finds which rows are active, and is slow to find digits. So after every few iterations
+the problem is solved with those rows held, which for piecewise linear penalties is exact.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import Array
+
+from jaxprox.lagrangian.newton import formed
+from jaxprox.lagrangian.opening import RELAXATION, Proposal, Start
+from jaxprox.lagrangian.scales import has_small_jacobian
+from jaxprox.lagrangian.terms import Rows, Split
+from jaxprox.linalg.vectors import as_matrix, dot, epsilon, probe
+from jaxprox.objective.problem import Problem
+from jaxprox.objective.work import Work
+from jaxprox.tracing.control import count, fori_loop, select, while_loop
+
+# With so few unknowns Newton's rounds meet few kinks, and an opening would only add to compiling.
+_FEW_UNKNOWNS = 16
+# The weights of ADMM, over the stiffness.
+_WEIGHT = 0.25
+# The iterations between two solves on a face, and the most such solves.
+_ITERATIONS, _MAX_SOLVES = 20, 5
+# Active rows are held by eps to this power times their weights. Each of this many updates of their
+# multipliers then gains about a third of the digits.
+_HOLD_POWER, _UPDATES = -1 / 3, 3
+# The opening is over once the mismatch is within this many roundings of x's length.
+_ROUNDINGS = 256
+# Its point is of use only if the mismatch fell to this share of the first.
+_FALL = 0.1
+
+
+class _Model(NamedTuple):
+    """Minimise `gradient . d + d . hessian d / 2 + h(rows + jacobian d)`. The first rows are x."""
+
+    gradient: Array
+    hessian: Array
+    h: Rows
+    rows: Array
+    jacobian: Array
+    weights: Array
+
+    def prox(self, shifted: Array) -> Array:
+        return self.h.prox(shifted, 1 / self.weights)
+
+    def gram(self, matrix: Array) -> Array:
+        return matrix.T @ (self.weights[:, None] * matrix)
+
+
+class _Iterate(NamedTuple):
+    shifted: Array
+    """`z + y / r`, from which the next iteration starts."""
+    z: Array
+    multipliers: Array
+    error: Array
+    """The squared mismatch of z, which no iteration raises."""
+    first_error: Array
+    steps: Array
+
+
+class DenseOpening(NamedTuple):
+    """It has one round, and so keeps nothing."""
+
+    @classmethod
+    def if_suited(cls, x: Array, multipliers: Array) -> "DenseOpening | None":
+        return cls() if x.size > _FEW_UNKNOWNS and has_small_jacobian(x, multipliers) else None
+
+    def take_round(
+        self, problem: Problem, terms: Split, start: Start
+    ) -> tuple[Proposal, "DenseOpening"]:
+        x, scales = start.point.x, start.scales
+        model = _model_at(problem, terms, start)
+        away = scales.length * probe(0, x) / jnp.sqrt(x.size * scales.columns)
+        active = start.active & _holds_at(problem, terms, start, model, x + away)
+        left = -model.gradient - start.multipliers @ model.jacobian[x.size :]
+        shifted = model.rows + jnp.concatenate([left, start.multipliers]) / model.weights
+        goal = scales.stiffness * (_ROUNDINGS * epsilon(x) * scales.length) ** 2
+        end = _solve(model, shifted, goal, active)
+
+        found, multipliers = end.z[: x.size].reshape(x.shape), end.multipliers[x.size :]
+        fell = active & (end.error <= _FALL**2 * end.first_error + goal)
+        sound = fell & _holds_at(problem, terms, start, model, found)
+        gradients = 2 + (x.size if start.hessian is None else 0)
+        work = Work(
+            inner_steps=end.steps // _ITERATIONS, products=gradients * problem.gradient_cost
+        )
+        return Proposal(found, multipliers, sound, jnp.array(True), end.steps, work), self
+
+
+def _model_at(problem: Problem, terms: Split, start: Start) -> _Model:
+    point, scales, c = start.point, start.scales, terms.linearize(start.point.x)
+    x, hessian = point.x, start.hessian
+    if hessian is None:
+        hessian = formed(problem.hessian(point), x, point.image.size)
+    h = Rows((problem.penalty, *terms.h.penalties), (x.shape, *terms.h.shapes))
+    units = h.pool(jnp.concatenate([scales.columns.ravel(), scales.rows]))
+    # A term of few rows would otherwise have little say, and one of many too much.
+    units *= jnp.concatenate([jnp.full(m, (x.size / max(m, 1)) ** 0.5, x.dtype) for m in h.sizes])
+    return _Model(
+        gradient=point.gradient.ravel(),
+        hessian=hessian,
+        h=h,
+        rows=jnp.concatenate([x.ravel(), c.value]),
+        jacobian=jnp.concatenate([jnp.eye(x.size, dtype=x.dtype), as_matrix(c.push, x)]),
+        weights=_WEIGHT * scales.stiffness * units,
+    )
+
+
+def _holds_at(problem: Problem, terms: Split, start: Start, model: _Model, x: Array) -> Array:
+    """Whether the model gives f's gradient and c at x, to half the digits."""
+    scales, d = start.scales, (x - start.point.x).ravel()
+    gradient = problem.evaluate(x).gradient - (model.gradient + model.hessian @ d).reshape(x.shape)
+    rows = terms.linearize(x).value - (model.rows + model.jacobian @ d)[x.size :]
+    error = scales.force_of(gradient) / scales.stiffness + scales.row_length(rows)
+    return error <= epsilon(x) ** 0.5 * scales.length
+
+
+def _solve(model: _Model, shifted: Array, goal: Array, active: Array) -> _Iterate:
+    """Iterate until the error is at most `goal`, or the solves on faces are spent."""
+    system = model.hessian + model.gram(model.jacobian)
+    identity = jnp.eye(len(system), dtype=system.dtype)
+    inverse = jsl.cho_solve(jsl.cho_factor(system, lower=True), identity)
+
+    def step(last: _Iterate) -> _Iterate:
+        z = model.prox(last.shifted)
+        pull = (model.weights * (2 * z - last.shifted - model.rows)) @ model.jacobian
+        mismatch = model.rows + model.jacobian @ (inverse @ (pull - model.gradient)) - z
+        error = dot(model.weights * mismatch, mismatch)
+        return _Iterate(
+            shifted=last.shifted + RELAXATION * mismatch,
+            z=z,
+            multipliers=model.weights * (last.shifted - z),
+            error=error,
+            first_error=jnp.where(last.steps == 0, error, last.first_error),
+            steps=last.steps + 1,
+        )
+
+    def unfinished(state: _Iterate) -> Array:
+        return active & (state.error > goal) & (state.steps < _MAX_SOLVES * _ITERATIONS)
+
+    def stretch(last: _Iterate) -> _Iterate:
+        last = fori_loop(1, _ITERATIONS, lambda _, state: step(state), last)
+        trial = step(last._replace(shifted=_on_face(model, last.shifted, system)))
+        return select(trial.error < last.error, trial, last._replace(steps=trial.steps))
+
+    worst = jnp.full_like(goal, jnp.finfo(goal.dtype).max)
+    first = _Iterate(shifted, shifted, shifted, worst, worst, count())
+    return while_loop(unfinished, stretch, first)
+
+
+def _on_face(model: _Model, shifted: Array, system: Array) -> Array:
+    """`c + y / r` at the solution with the active rows held, by the method of multipliers."""
+    z, eps = model.prox(shifted), epsilon(shifted)
+    free, hold = model.h.prox_jacobian(shifted, 1 / model.weights), eps**_HOLD_POWER
+
+    def active_part(rows: Array) -> Array:
+        return rows - free(rows)
+
+    held = jax.vmap(active_part, 1, 1)(model.jacobian)
+    # The small share of ADMM's system keeps the step finite where the face is flat.
+    factor = jsl.cho_factor(model.hessian + hold * model.gram(held) + eps**0.5 * system, lower=True)
+    gradient = model.gradient + (model.weights * (shifted - z)) @ model.jacobian
+
+    # The mismatch is carried along, since `hold` would magnify the rounding of a new one.
+    def update(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d, shift, mismatch = last
+        pull = (model.weights * (shift + hold * mismatch)) @ held
+        change = -jsl.cho_solve(factor, gradient + model.hessian @ d + pull)
+        mismatch += held @ change
+        return d + change, shift + hold * mismatch, mismatch
+
+    first = jnp.zeros_like(gradient), jnp.zeros_like(z), active_part(model.rows - z)
+    d, shift, _ = fori_loop(0, _UPDATES, update, first)
+    return model.rows + model.jacobian @ d + (shifted - z) + active_part(shift)

@@ -1,0 +1,156 @@
+"""An opening for least squares on an image: ADMM, whose systems are diagonal in Fourier space.
+
+An iteration takes two FFTs. They act on the change in x since the round began, which vanishes as
+the rounds converge, so float32 serves them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.opening import RELAXATION, Proposal, Start
+from jaxprox.lagrangian.terms import Chain, Split
+from jaxprox.linalg.vectors import norm, ratio
+from jaxprox.losses import Squared
+from jaxprox.objective.problem import Problem
+from jaxprox.objective.work import Work
+from jaxprox.operators import Identity, Operator
+from jaxprox.operators.base import gram_spectrum
+from jaxprox.penalties import Penalty, Zero
+from jaxprox.penalties.image_tv import Differences
+from jaxprox.tracing.arrays import Shape
+from jaxprox.tracing.control import count, fori_loop
+
+# A round has this many windows of this many iterations. Each window has its own weights.
+_WINDOWS, _ITERATIONS = 5, 20
+# A weight moves halfway, by its logarithm, to this share of ||change in y|| / ||change in z||;
+_WEIGHT_SHARE = 0.8
+# but by no more than this factor at once, and stays within these factors of the first.
+_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 10, 1e-3, 1e6
+
+
+class _Term(NamedTuple):
+    h: Penalty
+    c: Operator
+    spectrum: Array
+    """That of a convolution which is at least `c^T c`."""
+
+
+class _Copy(NamedTuple):
+    """A term's own copy z of its `c(x)`, and the multipliers that tie the two."""
+
+    z: Array
+    y: Array
+    weight: Array
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    change: Array
+    """The transform of the change in x."""
+    shifted: list[Array]
+    """`z + y / weight`, for each term."""
+
+
+class FourierOpening(NamedTuple):
+    """The weight of each term, over that which would match f's curvature."""
+
+    weights: Array
+
+    @classmethod
+    def if_suited(cls, problem: Problem, terms: Split, x: Array) -> "FourierOpening | None":
+        """For least squares with a periodic convolution, and terms of x or of its differences."""
+        if not (problem.is_datafit and problem.g.convex) or (grid := terms.image_shape) is None:
+            return None
+        plain = type(problem.loss) is Squared and problem.loss.weights is None
+        if not plain or x.ndim != 1 or gram_spectrum(problem.A, grid, x.dtype) is None:
+            return None
+        return cls(jnp.ones(len(_all_terms(problem, terms, x)), x.dtype))
+
+    def take_round(
+        self, problem: Problem, terms: Split, start: Start
+    ) -> tuple[Proposal, "FourierOpening"]:
+        x, grid = start.point.x, terms.image_shape
+        assert grid is not None
+        parts, of_f = _all_terms(problem, terms, x), gram_spectrum(problem.A, grid, x.dtype)
+        assert of_f is not None
+        natural = [jnp.mean(of_f) / jnp.mean(part.spectrum) for part in parts]
+        # g's multipliers come last, and start as the force that the others leave to it.
+        left = -start.point.gradient - terms.linearize(x).pull(start.multipliers)
+        given = (*terms.h.by_term(start.multipliers), jnp.where(start.first, 0, left))
+        copies = [
+            _Copy(part.c.matvec(x), given[at], self.weights[at] * natural[at])
+            for at, part in enumerate(parts)
+        ]
+
+        def window(_: Array, last: tuple[Array, Array, list[_Copy]]) -> tuple:
+            x, change, old = last
+            x, change, new = _iterate(parts, of_f, grid, start, x, change, old)
+            return x, change, list(map(_reweighted, old, new, natural))
+
+        windows, no_change = count(start.active) * _WINDOWS, jnp.zeros(of_f.shape, jnp.complex64)
+        x, _, copies = fori_loop(count(), windows, window, (x, no_change, copies))
+        x = copies[-1].z if len(parts) > len(terms.maps) else x
+        y = jnp.concatenate([copy.y for copy in copies[: len(terms.maps)]])
+        steps, sound = windows * _ITERATIONS, jnp.isfinite(jnp.sum(x) + jnp.sum(y))
+        # Two FFTs are as much work as one product with A.
+        work = Work(inner_steps=steps, products=steps)
+        weights = jnp.stack([copy.weight for copy in copies]) / jnp.stack(natural)
+        return Proposal(x, y, sound, jnp.array(False), steps, work), FourierOpening(weights)
+
+
+def _all_terms(problem: Problem, terms: Split, x: Array) -> list[_Term]:
+    """Those with multipliers and then, unless it is zero, g."""
+
+    def term(h: Penalty, chain: Chain) -> _Term:
+        if chain and isinstance(c := chain[0], Differences):
+            return _Term(h, c, c.periodic_spectrum(x.dtype))
+        return _Term(h, Identity(x.size), jnp.ones((1, 1), x.dtype))
+
+    kept = [] if isinstance(problem.penalty, Zero) else [term(problem.penalty, ())]
+    return [*map(term, terms.h.penalties, terms.maps), *kept]
+
+
+def _iterate(
+    parts: list[_Term],
+    of_f: Array,
+    grid: Shape,
+    start: Start,
+    x: Array,
+    change: Array,
+    copies: list[_Copy],
+) -> tuple[Array, Array, list[_Copy]]:
+    """One window: the next x, the transform of its change, and the copies."""
+    weights, scales = [copy.weight for copy in copies], start.scales
+    system = of_f + sum(weight * part.spectrum for part, weight in zip(parts, weights, strict=True))
+    # These units keep the transforms within float32's range.
+    length, stiffness = scales.length / jnp.sqrt(jnp.sum(scales.columns)), jnp.mean(system)
+    carried = (1 - ratio(of_f, system)).astype(jnp.complex64)
+    inverse = ratio(stiffness, system).astype(jnp.complex64)
+
+    def proxes(shifted: list[Array]) -> list[Array]:
+        return [part.h.prox(v, 1 / r) for part, v, r in zip(parts, shifted, weights, strict=True)]
+
+    def step(_: Array, last: _Iterate) -> _Iterate:
+        zs, force = proxes(last.shifted), start.point.gradient
+        for part, v, z, weight in zip(parts, last.shifted, zs, weights, strict=True):
+            force += weight * part.c.rmatvec(part.c.matvec(last.x) + v - 2 * z)
+        force = (force * (1 / (stiffness * length))).astype(jnp.float32).reshape(grid)
+        change = carried * last.change - inverse * jnp.fft.rfft2(force)
+        x = start.point.x + length * jnp.fft.irfft2(change, grid).ravel().astype(length.dtype)
+        moves = [RELAXATION * (part.c.matvec(x) - z) for part, z in zip(parts, zs, strict=True)]
+        return _Iterate(x, change, list(map(jnp.add, last.shifted, moves)))
+
+    first = _Iterate(x, change, [copy.z + copy.y / copy.weight for copy in copies])
+    x, change, shifted = fori_loop(0, _ITERATIONS, step, first)
+    ends = zip(shifted, proxes(shifted), weights, strict=True)
+    return x, change, [_Copy(z, weight * (v - z), weight) for v, z, weight in ends]
+
+
+def _reweighted(old: _Copy, new: _Copy, natural: Array) -> _Copy:
+    """With a weight at which z and y would have moved about equally far."""
+    wanted = _WEIGHT_SHARE * ratio(norm(new.y - old.y), norm(new.z - old.z), otherwise=jnp.inf)
+    factor = jnp.clip(jnp.sqrt(wanted / new.weight), 1 / _MAX_WEIGHT_CHANGE, _MAX_WEIGHT_CHANGE)
+    weight = jnp.clip(factor * new.weight, _LEAST_WEIGHT * natural, _GREATEST_WEIGHT * natural)
+    return new._replace(weight=weight)
