@@ -151,7 +151,7 @@ def pyproximal_primal_dual(picture: Picture, step: float) -> Callable[[], Iterat
 
 # Each with its steps, times lam.
 PEERS: dict[Solver, tuple[float, ...]] = {
-    scico_admm: (0.02, 0.05, 0.008),
+    scico_admm: (0.008, 0.012, 0.005, 0.02, 0.05),
     scico_primal_dual: (0.0025, 0.005, 0.01, 0.00125),
     pyproximal_primal_dual: (0.0025, 0.005, 0.01, 0.00125),
 }

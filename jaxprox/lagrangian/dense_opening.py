@@ -2,6 +2,7 @@
 
 ADMM soon finds which rows are active, and is slow to find digits. So after every few iterations
 the problem is solved with those rows held, which for piecewise linear penalties is exact.
+It makes a solve several times as fast and a third slower to compile, which suits a large batch.
 """
 
 from typing import NamedTuple
@@ -20,8 +21,6 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
-# With so few unknowns Newton's rounds meet few kinks, and an opening would only add to compiling.
-_FEW_UNKNOWNS = 16
 # The weights of ADMM, over the stiffness.
 _WEIGHT = 0.25
 # The iterations between two solves on a face, and the most such solves.
@@ -68,7 +67,7 @@ class DenseOpening(NamedTuple):
 
     @classmethod
     def if_suited(cls, x: Array, multipliers: Array) -> "DenseOpening | None":
-        return cls() if x.size > _FEW_UNKNOWNS and has_small_jacobian(x, multipliers) else None
+        return cls() if has_small_jacobian(x, multipliers) else None
 
     def take_round(
         self, problem: Problem, terms: Split, start: Start

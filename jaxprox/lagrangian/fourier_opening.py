@@ -27,7 +27,7 @@ _WINDOWS, _ITERATIONS = 5, 20
 # A weight moves halfway, by its logarithm, to this share of ||change in y|| / ||change in z||;
 _WEIGHT_SHARE = 0.8
 # but by no more than this factor at once, and stays within these factors of the first.
-_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 10, 1e-3, 1e6
+_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 10, 1e-6, 1e6
 
 
 class _Term(NamedTuple):

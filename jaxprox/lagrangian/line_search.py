@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
+from jaxprox.linalg.search import SUFFICIENT_DECREASE
 from jaxprox.linalg.vectors import dot, ratio
 from jaxprox.tracing.control import count, select, while_loop
 
-# The share of the predicted gain that a step must achieve: Armijo's usual choice.
-_SUFFICIENT_DECREASE = 1e-4
 # The search ends where the slope is this share of the first.
 _FLAT_SLOPE = 0.3
 # A trial keeps this share of the bracket from its ends, so that the bracket must shrink.
@@ -60,7 +59,7 @@ def search_towards(
         # A full step lands on y itself, with its exact zeros.
         at = lagrangian.evaluate(jnp.where(size == 1, y, start.x + size * direction))
         here = _End(size, at.value, dot(at.gradient, direction) + rise)
-        enough = start.value + _SUFFICIENT_DECREASE * size * first_slope + noise
+        enough = start.value + SUFFICIENT_DECREASE * size * first_slope + noise
         lower = at.is_finite & (at.value <= enough)
         done = lower & (here.slope <= flat) & ((size == 1) | (here.slope >= -flat))
         low, high = select(lower & (here.slope < 0), (here, bracket.high), (bracket.low, here))

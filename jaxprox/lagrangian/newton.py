@@ -1,4 +1,8 @@
-"""Minimising an augmented Lagrangian: proximal Newton steps, with its generalised Hessian."""
+"""Minimising an augmented Lagrangian: proximal Newton steps, with its generalised Hessian.
+
+The step has the parts of that in `methods/damped_newton.py`, and the same inner solver. Its search
+and damping differ: here a short step is a sign of a kink, not of a poor model.
+"""
 
 from typing import NamedTuple
 
@@ -14,6 +18,7 @@ from jaxprox.lagrangian.line_search import search_towards
 from jaxprox.lagrangian.optimality import imbalance
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, finite_or_zero, probe
+from jaxprox.methods.damped_newton import LOOSEST_FORCING
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, fori_loop, while_loop
 
@@ -27,8 +32,6 @@ _MAX_CG_STEPS = 1000
 _BATCH_ENTRIES = 2**22
 # Random probes for the diagonal of `J^T W J`, which preconditions CG.
 _DIAGONAL_PROBES = 8
-# The error left in a Newton system, over the gradient.
-_FORCING = 0.1
 # After this many steps the scales are measured again, as x may have gone far.
 _MAX_STEPS = 30
 # The same once x is this many times as long.
@@ -155,7 +158,7 @@ def _solve_model(lagrangian: Lagrangian, state: Descent, scales: Scales) -> Solu
         accuracy=Accuracy(),
     )
     softest = jnp.mean(scales.columns / metric) ** 0.5
-    accuracy = Accuracy(absolute=_FORCING * softest * state.imbalance)
+    accuracy = Accuracy(absolute=LOOSEST_FORCING * softest * state.imbalance)
     solver = _inner_solver(lagrangian, dense)
     return solver.solve(subproblem._replace(accuracy=accuracy), None, state.running)[0]
 

@@ -66,8 +66,13 @@ class _State(NamedTuple):
         return self.status == count(Status.RUNNING)
 
 
-def run(problem: Problem, x0: Array, settings: Settings, y0: Array | None = None) -> Result:
-    """Solve a problem whose g is a `Split`. The result holds all the multipliers as one array."""
+def run(
+    problem: Problem, x0: Array, settings: Settings, y0: Array | None = None, *, many: bool = False
+) -> Result:
+    """Solve a problem whose g is a `Split`. The result holds all the multipliers as one array.
+
+    `many` says that there are enough such problems to be worth a longer compilation.
+    """
 
     def advance(state: _State) -> _State:
         running = state.running
@@ -83,7 +88,8 @@ def run(problem: Problem, x0: Array, settings: Settings, y0: Array | None = None
         state = when(active, lambda s: _newton_round(problem, s, scales, found, active), state)
         return state._replace(steps=steps)
 
-    end = while_loop(lambda state: state.running, advance, _first_state(problem, x0, y0, settings))
+    first = _first_state(problem, x0, y0, settings, many)
+    end = while_loop(lambda state: state.running, advance, first)
     x, multipliers, found = end.progress.best
     return Result(
         x=x,
@@ -97,13 +103,15 @@ def run(problem: Problem, x0: Array, settings: Settings, y0: Array | None = None
     )
 
 
-def run_path(problem: Problem, x0: Array, settings: Settings, lams: Array) -> Result:
+def run_path(
+    problem: Problem, x0: Array, settings: Settings, lams: Array, *, many: bool = False
+) -> Result:
     """The results for `g.scaled(lam)`, stacked. Each solve starts from the last success."""
 
     def advance(start: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple, Result]:
         (x, y), (index, lam) = start, item
         scaled = problem._replace(g=problem.g.scaled(lam))
-        result = run(scaled, x, settings._replace(progress=False), y)
+        result = run(scaled, x, settings._replace(progress=False), y, many=many)
         if settings.progress:
             report_solve(settings.paths or PathCount(), index, len(lams), result.status)
         return select(result.success, (result.x, *result.multipliers), start), result
@@ -112,11 +120,13 @@ def run_path(problem: Problem, x0: Array, settings: Settings, lams: Array) -> Re
     return scan(advance, (x0, take_terms(problem)[1].no_multipliers(x0)), items)[1]
 
 
-def _first_state(given: Problem, x0: Array, y0: Array | None, settings: Settings) -> _State:
+def _first_state(
+    given: Problem, x0: Array, y0: Array | None, settings: Settings, many: bool
+) -> _State:
     problem, terms = take_terms(given)
     x0, y0 = problem.project(x0), terms.no_multipliers(x0) if y0 is None else y0
     (metric, products), length = start_metric(problem, x0), settings.history_length
-    scheme = _choose_opening(problem, terms, x0, y0)
+    scheme = _choose_opening(problem, terms, x0, y0, many)
     return _State(
         schedule=Schedule.start(x0, y0, FIRST_WEIGHT),
         opening=None if scheme is None else Opening.of(scheme, x0),
@@ -133,9 +143,11 @@ def _first_state(given: Problem, x0: Array, y0: Array | None, settings: Settings
     )
 
 
-def _choose_opening(problem: Problem, terms: Split, x: Array, y: Array) -> Scheme | None:
+def _choose_opening(
+    problem: Problem, terms: Split, x: Array, y: Array, many: bool
+) -> Scheme | None:
     if x.size <= FACTORISED_SIZE:
-        return DenseOpening.if_suited(x, y)
+        return DenseOpening.if_suited(x, y) if many else None
     return FourierOpening.if_suited(problem, terms, x) or GradientOpening.blank(x, y)
 
 

@@ -1,5 +1,6 @@
 """`solve` and `solve_path` for a penalty that has been split into terms with multipliers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxprox.methods import ProxNewton
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties.algebra import describe
 from jaxprox.result import Result
-from jaxprox.solve.batching import taking_turns
+from jaxprox.solve.batching import _vmap, _with_vmap_rule, taking_turns
 from jaxprox.solve.entry import Task
 from jaxprox.solve.multiplier_derivatives import attach_derivatives
 from jaxprox.tracing.control import scan
@@ -21,6 +22,8 @@ from jaxprox.tracing.control import scan
 # In a batch, each of four nested loops waits for the slowest problem. Only for so few unknowns
 # can sharing the cost of starting a kernel make up for that.
 _FEW_UNKNOWNS = 16
+# A batch of this size gets a program that is faster to run and slower to compile.
+_MANY_PROBLEMS = 32
 
 
 def solve(task: Task) -> Result:
@@ -41,10 +44,19 @@ def solve_path(task: Task, lams: Array) -> Result:
 
 
 def _batchable(run: Callable, x: Array) -> Callable:
-    def frugal(problem: Problem, *rest: Any) -> Result:
-        return run(problem._replace(products_only=True), *rest)
+    # `jit` keeps the trace, which each rule for `vmap` would otherwise make again.
+    alone = jax.jit(functools.partial(run, many=False), inline=True)
 
-    return run if x.size <= _FEW_UNKNOWNS else taking_turns(run, frugal)
+    def rule(size: int, batched: tuple) -> Callable:
+        many = jax.jit(functools.partial(run, many=True), inline=True)
+        each = many if size >= _MANY_PROBLEMS else alone
+
+        def frugal(problem: Problem, *rest: Any) -> Result:
+            return each(problem._replace(products_only=True), *rest)
+
+        return _vmap(taking_turns(each, frugal), size, batched)
+
+    return run if x.size <= _FEW_UNKNOWNS else _with_vmap_rule(alone, rule)
 
 
 def _inputs(task: Task) -> tuple[Problem, Array, Settings]:
