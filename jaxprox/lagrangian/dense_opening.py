@@ -30,8 +30,8 @@ _ITERATIONS, _MAX_SOLVES = 20, 5
 _HOLD_POWER, _UPDATES = -1 / 3, 3
 # The opening is over once the mismatch is within this many roundings of x's length.
 _ROUNDINGS = 256
-# Its point is of use only if the mismatch fell to this share of the first.
-_FALL = 0.1
+# Its point is of use only if the mismatch is within this share of that length.
+_USEFUL = 0.01
 
 
 class _Model(NamedTuple):
@@ -47,19 +47,16 @@ class _Model(NamedTuple):
     def prox(self, shifted: Array) -> Array:
         return self.h.prox(shifted, 1 / self.weights)
 
-    def gram(self, matrix: Array) -> Array:
-        return matrix.T @ (self.weights[:, None] * matrix)
+    def size_of(self, mismatch: Array) -> Array:
+        return jnp.sqrt(dot(self.weights * mismatch, mismatch))
 
 
 class _Iterate(NamedTuple):
     shifted: Array
     """`z + y / r`, from which the next iteration starts."""
     z: Array
-    multipliers: Array
-    error: Array
-    """The squared mismatch of z, which no iteration raises."""
-    first_error: Array
-    steps: Array
+    mismatch: Array
+    """`c(x) - z`, whose size no iteration raises."""
 
 
 class DenseOpening(NamedTuple):
@@ -78,17 +75,16 @@ class DenseOpening(NamedTuple):
         active = start.active & _holds_at(problem, terms, start, model, x + away)
         left = -model.gradient - start.multipliers @ model.jacobian[x.size :]
         shifted = model.rows + jnp.concatenate([left, start.multipliers]) / model.weights
-        goal = scales.stiffness * (_ROUNDINGS * epsilon(x) * scales.length) ** 2
-        end = _solve(model, shifted, goal, active)
+        unit = jnp.sqrt(scales.stiffness) * scales.length
+        end, error, solves = _solve(model, shifted, _ROUNDINGS * epsilon(x) * unit, active)
 
-        found, multipliers = end.z[: x.size].reshape(x.shape), end.multipliers[x.size :]
-        fell = active & (end.error <= _FALL**2 * end.first_error + goal)
-        sound = fell & _holds_at(problem, terms, start, model, found)
+        found = end.z[: x.size].reshape(x.shape)
+        multipliers = model.weights * (end.shifted - RELAXATION * end.mismatch - end.z)
+        sound = active & (error <= _USEFUL * unit) & _holds_at(problem, terms, start, model, found)
         gradients = 2 + (x.size if start.hessian is None else 0)
-        work = Work(
-            inner_steps=end.steps // _ITERATIONS, products=gradients * problem.gradient_cost
-        )
-        return Proposal(found, multipliers, sound, jnp.array(True), end.steps, work), self
+        work = Work(inner_steps=solves, products=gradients * problem.gradient_cost)
+        last, effort = jnp.array(True), solves * _ITERATIONS
+        return Proposal(found, multipliers[x.size :], sound, last, effort, work), self
 
 
 def _model_at(problem: Problem, terms: Split, start: Start) -> _Model:
@@ -119,37 +115,43 @@ def _holds_at(problem: Problem, terms: Split, start: Start, model: _Model, x: Ar
     return error <= epsilon(x) ** 0.5 * scales.length
 
 
-def _solve(model: _Model, shifted: Array, goal: Array, active: Array) -> _Iterate:
-    """Iterate until the error is at most `goal`, or the solves on faces are spent."""
-    system = model.hessian + model.gram(model.jacobian)
-    identity = jnp.eye(len(system), dtype=system.dtype)
-    inverse = jsl.cho_solve(jsl.cho_factor(system, lower=True), identity)
+def _solve(
+    model: _Model, shifted: Array, goal: Array, active: Array
+) -> tuple[_Iterate, Array, Array]:
+    """The last iterate, the size of its mismatch, and the number of solves on faces."""
+    n = model.gradient.size
+    system = (
+        model.hessian + jnp.diag(model.weights[:n]) + _gram(model.jacobian[n:], model.weights[n:])
+    )
+    identity = jnp.eye(n, dtype=system.dtype)
+    root = jsl.solve_triangular(jsl.cholesky(system, lower=True), identity, lower=True)
+    # ADMM's `c(x)` is `centre + spread @ spread.T @ (r (2 z - shifted))`.
+    spread = model.jacobian @ root.T
+    centre = model.rows - spread @ (root @ model.gradient + (model.weights * model.rows) @ spread)
 
-    def step(last: _Iterate) -> _Iterate:
-        z = model.prox(last.shifted)
-        pull = (model.weights * (2 * z - last.shifted - model.rows)) @ model.jacobian
-        mismatch = model.rows + model.jacobian @ (inverse @ (pull - model.gradient)) - z
-        error = dot(model.weights * mismatch, mismatch)
-        return _Iterate(
-            shifted=last.shifted + RELAXATION * mismatch,
-            z=z,
-            multipliers=model.weights * (last.shifted - z),
-            error=error,
-            first_error=jnp.where(last.steps == 0, error, last.first_error),
-            steps=last.steps + 1,
-        )
+    def step(shifted: Array) -> _Iterate:
+        z = model.prox(shifted)
+        mismatch = centre + spread @ ((model.weights * (2 * z - shifted)) @ spread) - z
+        return _Iterate(shifted + RELAXATION * mismatch, z, mismatch)
 
-    def unfinished(state: _Iterate) -> Array:
-        return active & (state.error > goal) & (state.steps < _MAX_SOLVES * _ITERATIONS)
+    def stretch(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        last, _, solves = carry
+        last = fori_loop(1, _ITERATIONS, lambda _, each: step(each.shifted), last)
+        trial = step(_on_face(model, last.shifted, system))
+        old, new = model.size_of(last.mismatch), model.size_of(trial.mismatch)
+        return *select(new < old, (trial, new), (last, old)), solves + 1
 
-    def stretch(last: _Iterate) -> _Iterate:
-        last = fori_loop(1, _ITERATIONS, lambda _, state: step(state), last)
-        trial = step(last._replace(shifted=_on_face(model, last.shifted, system)))
-        return select(trial.error < last.error, trial, last._replace(steps=trial.steps))
+    def unfinished(carry: tuple[_Iterate, Array, Array]) -> Array:
+        _, error, solves = carry
+        return active & (error > goal) & (solves < _MAX_SOLVES)
 
-    worst = jnp.full_like(goal, jnp.finfo(goal.dtype).max)
-    first = _Iterate(shifted, shifted, shifted, worst, worst, count())
+    first = _Iterate(shifted, shifted, shifted), jnp.full_like(goal, jnp.inf), count()
     return while_loop(unfinished, stretch, first)
+
+
+def _gram(matrix: Array, weights: Array) -> Array:
+    # The barrier keeps the transpose out of the product, which would then take XLA's slower kernel.
+    return jax.lax.optimization_barrier(matrix.T * weights[None]) @ matrix
 
 
 def _on_face(model: _Model, shifted: Array, system: Array) -> Array:
@@ -160,9 +162,11 @@ def _on_face(model: _Model, shifted: Array, system: Array) -> Array:
     def active_part(rows: Array) -> Array:
         return rows - free(rows)
 
-    held = jax.vmap(active_part, 1, 1)(model.jacobian)
+    held = model.jacobian - model.h.prox_jacobian_times(shifted, 1 / model.weights, model.jacobian)
     # The small share of ADMM's system keeps the step finite where the face is flat.
-    factor = jsl.cho_factor(model.hessian + hold * model.gram(held) + eps**0.5 * system, lower=True)
+    factor = jsl.cho_factor(
+        model.hessian + _gram(held, hold * model.weights) + eps**0.5 * system, lower=True
+    )
     gradient = model.gradient + (model.weights * (shifted - z)) @ model.jacobian
 
     # The mismatch is carried along, since `hold` would magnify the rounding of a new one.

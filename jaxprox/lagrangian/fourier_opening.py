@@ -22,8 +22,11 @@ from jaxprox.penalties.image_tv import Differences
 from jaxprox.tracing.arrays import Shape
 from jaxprox.tracing.control import count, fori_loop
 
-# A round has this many windows of this many iterations. Each window has its own weights.
-_WINDOWS, _ITERATIONS = 5, 20
+# The iterations in a window, which has its own weights.
+_ITERATIONS = 20
+# The windows in the first round, which may be all that a warm start needs, and in later ones. The
+# test after a round costs about one.
+_FIRST_WINDOWS, _WINDOWS = 4, 6
 # A weight moves halfway, by its logarithm, to this share of ||change in y|| / ||change in z||;
 _WEIGHT_SHARE = 0.8
 # but by no more than this factor at once, and stays within these factors of the first.
@@ -49,8 +52,10 @@ class _Iterate(NamedTuple):
     x: Array
     change: Array
     """The transform of the change in x."""
-    shifted: list[Array]
-    """`z + y / weight`, for each term."""
+    rests: list[Array]
+    """For each term, the next `z + y / weight` but for the share of the next `c(x)`."""
+    pulls: list[Array]
+    """For each term, `c(x) - z + y / weight`."""
 
 
 class FourierOpening(NamedTuple):
@@ -89,7 +94,8 @@ class FourierOpening(NamedTuple):
             x, change, new = _iterate(parts, of_f, grid, start, x, change, old)
             return x, change, list(map(_reweighted, old, new, natural))
 
-        windows, no_change = count(start.active) * _WINDOWS, jnp.zeros(of_f.shape, jnp.complex64)
+        windows = count(start.active) * count(jnp.where(start.first, _FIRST_WINDOWS, _WINDOWS))
+        no_change = jnp.zeros(of_f.shape, jnp.complex64)
         x, _, copies = fori_loop(count(), windows, window, (x, no_change, copies))
         x = copies[-1].z if len(parts) > len(terms.maps) else x
         y = jnp.concatenate([copy.y for copy in copies[: len(terms.maps)]])
@@ -129,23 +135,41 @@ def _iterate(
     carried = (1 - ratio(of_f, system)).astype(jnp.complex64)
     inverse = ratio(stiffness, system).astype(jnp.complex64)
 
-    def proxes(shifted: list[Array]) -> list[Array]:
-        return [part.h.prox(v, 1 / r) for part, v, r in zip(parts, shifted, weights, strict=True)]
-
     def step(_: Array, last: _Iterate) -> _Iterate:
-        zs, force = proxes(last.shifted), start.point.gradient
-        for part, v, z, weight in zip(parts, last.shifted, zs, weights, strict=True):
-            force += weight * part.c.rmatvec(part.c.matvec(last.x) + v - 2 * z)
+        force = start.point.gradient
+        for part, pull, weight in zip(parts, last.pulls, weights, strict=True):
+            force += weight * part.c.rmatvec(pull.ravel())
         force = (force * (1 / (stiffness * length))).astype(jnp.float32).reshape(grid)
         change = carried * last.change - inverse * jnp.fft.rfft2(force)
         x = start.point.x + length * jnp.fft.irfft2(change, grid).ravel().astype(length.dtype)
-        moves = [RELAXATION * (part.c.matvec(x) - z) for part, z in zip(parts, zs, strict=True)]
-        return _Iterate(x, change, list(map(jnp.add, last.shifted, moves)))
+        rests, pulls = [], []
+        for part, rest, weight in zip(parts, last.rests, weights, strict=True):
+            c = images(part.c.matvec(x))
+            shifted = rest + RELAXATION * c
+            z = images(part.h.prox(shifted.ravel(), 1 / weight))
+            rests.append(shifted - RELAXATION * z)
+            pulls.append(c + shifted - 2 * z)
+        return _Iterate(x, change, rests, pulls)
 
-    first = _Iterate(x, change, [copy.z + copy.y / copy.weight for copy in copies])
-    x, change, shifted = fori_loop(0, _ITERATIONS, step, first)
-    ends = zip(shifted, proxes(shifted), weights, strict=True)
-    return x, change, [_Copy(z, weight * (v - z), weight) for v, z, weight in ends]
+    def images(rows: Array) -> Array:
+        """In this shape, and with these carries, XLA vectorises every pass over the rows."""
+        return rows.reshape(-1, x.size)
+
+    rests = [images(y / weight + (1 - RELAXATION) * z) for z, y, weight in copies]
+    pulls = [
+        images(part.c.matvec(x) - z + y / weight)
+        for part, (z, y, weight) in zip(parts, copies, strict=True)
+    ]
+    end = fori_loop(0, _ITERATIONS, step, _Iterate(x, change, rests, pulls))
+
+    def copy_of(part: _Term, rest: Array, pull: Array, weight: Array) -> _Copy:
+        z = (rest.ravel() - pull.ravel() + part.c.matvec(end.x)) / (2 - RELAXATION)
+        shifted = rest.ravel() + RELAXATION * z
+        # Only the prox itself gives exact zeros and bounds.
+        z = part.h.prox(shifted, 1 / weight)
+        return _Copy(z, weight * (shifted - z), weight)
+
+    return end.x, end.change, list(map(copy_of, parts, end.rests, end.pulls, weights))
 
 
 def _reweighted(old: _Copy, new: _Copy, natural: Array) -> _Copy:

@@ -14,6 +14,7 @@ from jaxprox.lagrangian.terms import Linearization, Split
 from jaxprox.linalg.vectors import LinearMap, as_matrix, finite_or_zero, norm, probe, ratio
 from jaxprox.objective.metric import Metric, hessian_point
 from jaxprox.objective.problem import Point, Problem
+from jaxprox.operators import Identity, Operator
 from jaxprox.tracing.control import fori_loop
 
 # The most entries of a Jacobian that is formed, to have its squares exactly.
@@ -70,9 +71,9 @@ class Squares(NamedTuple):
     by_column: LinearMap
 
     @classmethod
-    def of(cls, c: Linearization, x: Array) -> "Squares":
+    def of(cls, terms: Split, c: Linearization, x: Array) -> "Squares":
         if not has_small_jacobian(x, c.value):
-            return cls(_estimator(c.push, c.value), _estimator(c.pull, x))
+            return _by_formula(terms, x) or cls(_estimator(c.push, c.value), _estimator(c.pull, x))
         squares = finite_or_zero(as_matrix(c.push, x)) ** 2
         return cls(lambda v: squares @ v.ravel(), lambda u: (u @ squares).reshape(x.shape))
 
@@ -80,6 +81,27 @@ class Squares(NamedTuple):
 def has_small_jacobian(x: Array, rows: Array) -> bool:
     """Whether J may be formed."""
     return x.size * max(x.size, rows.size) <= _FORMED_ENTRIES
+
+
+def _by_formula(terms: Split, x: Array) -> Squares | None:
+    """If each c is an operator that knows its squares, which saves over a hundred products."""
+    maps = [chain[0] if chain else Identity(x.size) for chain in terms.maps if len(chain) <= 1]
+    operators = [A for A in maps if isinstance(A, Operator)]
+    if x.ndim != 1 or len(operators) < len(terms.maps):
+        return None
+
+    def by_row(v: Array) -> list:
+        return [A.T.column_squares(v) for A in operators]
+
+    def by_column(u: Array) -> list:
+        return [A.column_squares(own) for A, own in zip(operators, terms.h.by_term(u), strict=True)]
+
+    if any(each is None for each in by_row(x) + by_column(terms.no_multipliers(x))):
+        return None
+    return Squares(
+        by_row=lambda v: finite_or_zero(jnp.concatenate(by_row(v))),
+        by_column=lambda u: finite_or_zero(sum(by_column(u), jnp.zeros_like(x))),
+    )
 
 
 def _estimator(linear_map: LinearMap, output: Array) -> LinearMap:
@@ -101,16 +123,16 @@ def measure_scales(
 ) -> Scales:
     """The scales at `point`, given f's metric there and the greatest length so far."""
     x, c, h = point.x, terms.linearize(point.x), terms.h
-    squares, outside = Squares.of(c, x), h.outside(c.value)
+    squares, outside = Squares.of(terms, c, x), h.outside(c.value)
     columns, rows = _balance(terms, squares, metric.diagonal, x, outside)
     zero, beside = jnp.zeros_like(point.fun), hessian_point(point, metric)
     row_sizes = jnp.sqrt(squares.by_row(x * x))
     units = Scales(columns, rows, row_sizes, zero, zero, zero, zero, offset=beside.x - x)
 
-    hessian = problem.hessian(beside)
     direction = probe(0, x) * jax.lax.rsqrt(x.size * columns)
-    forces = jax.vmap(lambda v: units.force_of(finite_or_zero(hessian(v))))
-    curvature, gradient_terms = forces(jnp.stack([direction, x * probe(1, x)]))
+    curvature, gradient_terms = map(
+        units.force_of, _hessian_products(problem, beside, metric, [direction, x * probe(1, x)])
+    )
 
     slope = units.force_of(point.gradient)
     length = units.length_of(x) + units.row_length(jnp.abs(outside) + jnp.abs(h.charged(c.value)))
@@ -126,6 +148,12 @@ def measure_scales(
         stiffness=_or_one(curvature + (slope + energy / length) / length),
         gradient_terms=gradient_terms,
     )
+
+
+def _hessian_products(problem: Problem, point: Point, metric: Metric, vectors: list[Array]) -> list:
+    if metric.hessian is not None:
+        return [finite_or_zero(metric.hessian @ v.ravel()).reshape(v.shape) for v in vectors]
+    return list(finite_or_zero(jax.vmap(problem.hessian(point))(jnp.stack(vectors))))
 
 
 def _balance(

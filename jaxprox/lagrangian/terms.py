@@ -61,6 +61,16 @@ class Rows(PerLeaf):
         """`rows`, as an array for each term."""
         return tuple(self._split(rows))
 
+    def prox_jacobian_times(self, v: Array, step: Array, matrix: Array) -> Array:
+        """`prox_jacobian` of each column. Term by term, as XLA joins whole rows far faster."""
+        blocks = jnp.split(matrix, list(itertools.accumulate(self.sizes))[:-1])
+        products = []
+        for (h, own, steps), block in zip(self._stepped(v, step), blocks, strict=True):
+            columns = block.reshape(*own.shape, matrix.shape[1])
+            product = jax.vmap(h.prox_jacobian(own, steps), -1, -1)(columns)
+            products.append(product.reshape(block.shape))
+        return jnp.concatenate(products)
+
     def outside(self, rows: Array) -> Array:
         """From the nearest point of h's domain to `rows`."""
 

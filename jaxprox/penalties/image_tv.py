@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxprox.operators import Operator
+from jaxprox.operators.base import row_squares
 from jaxprox.penalties.algebra import Compound
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import alike, check_scalar
@@ -73,6 +74,15 @@ class Differences(Operator):
         return jnp.stack([down, across]).ravel()
 
     def rmatvec(self, y: Array) -> Array:
+        above, down, left, across = self._at_pixels(y)
+        return above - down + left - across
+
+    def column_squares(self, weights: Array) -> Array:
+        above, down, left, across = self._at_pixels(weights)
+        return above + down + left + across
+
+    def _at_pixels(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        """The entries of y for the four differences that each pixel is in."""
         # On the raveled image, since XLA is slow to pad rows inside a larger kernel.
         pixels, width = self.shape[1], self.image_shape[1]
         index = jnp.arange(pixels, dtype=jnp.uint32)
@@ -80,7 +90,7 @@ class Differences(Operator):
         down = jnp.where(index < pixels - width, y[:pixels], 0)
         left = jnp.where(index % width > 0, y[pixels - 1 : -1], 0)
         across = jnp.where(index % width < width - 1, y[pixels:], 0)
-        return above - down + left - across
+        return above, down, left, across
 
     def periodic_spectrum(self, dtype: DTypeLike) -> Array:
         """The `gram_spectrum` if the differences wrapped around, which adds rows to these."""
@@ -88,6 +98,14 @@ class Differences(Operator):
         down = jnp.sin(jnp.arange(height, dtype=dtype) * (math.pi / height))
         across = jnp.sin(jnp.arange(width // 2 + 1, dtype=dtype) * (math.pi / width))
         return 4 * (down[:, None] ** 2 + across[None] ** 2)
+
+
+@row_squares.register
+def _row_squares(A: Differences, weights: Array) -> Array:
+    image = weights.reshape(A.image_shape)
+    down = jnp.pad(image[1:] + image[:-1], ((0, 1), (0, 0)))
+    across = jnp.pad(image[:, 1:] + image[:, :-1], ((0, 0), (0, 1)))
+    return jnp.stack([down, across]).ravel()
 
 
 class PairNorms(Weighted):
@@ -110,9 +128,11 @@ class PairNorms(Weighted):
         v, step, lam = alike(v, step, self.lam)
         threshold, squares = scale(lam, step), _pair_products(v, v)
         dropped = (squares <= threshold**2) & (threshold > 0)
-        inverse = lax.rsqrt(jnp.where(squares == 0, 1, squares))
-        cut = jnp.where(dropped, 0, threshold) * inverse
-        return jnp.where(dropped, 0, 1 - cut), cut * inverse**2
+        # XLA stores the roots, and would compute all else again wherever it is used. So a zero
+        # among them marks a pair that is dropped.
+        inverse = lax.rsqrt(jnp.where(dropped, jnp.inf, jnp.where(squares == 0, 1, squares)))
+        cut = jnp.where(inverse == 0, 0, threshold) * inverse
+        return jnp.where(inverse == 0, 0, 1 - cut), cut * inverse**2
 
 
 def _pair_products(u: Array, v: Array) -> Array:
