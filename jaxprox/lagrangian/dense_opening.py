@@ -120,10 +120,10 @@ def _solve(
 ) -> tuple[_Iterate, Array, Array]:
     """The last iterate, the size of its mismatch, and the number of solves on faces."""
     n = model.gradient.size
-    system = (
-        model.hessian + jnp.diag(model.weights[:n]) + _gram(model.jacobian[n:], model.weights[n:])
-    )
-    identity = jnp.eye(n, dtype=system.dtype)
+    identity = jnp.eye(n, dtype=shifted.dtype)
+    of_terms = jnp.diag(model.weights[:n]) + _gram(model.jacobian[n:], model.weights[n:])
+    # `active` comes from f, which may call LAPACK too, and two batched calls at once can deadlock.
+    system = jnp.where(active, model.hessian + of_terms, identity)
     root = jsl.solve_triangular(jsl.cholesky(system, lower=True), identity, lower=True)
     # ADMM's `c(x)` is `centre + spread @ spread.T @ (r (2 z - shifted))`.
     spread = model.jacobian @ root.T
@@ -164,9 +164,8 @@ def _on_face(model: _Model, shifted: Array, system: Array) -> Array:
 
     held = model.jacobian - model.h.prox_jacobian_times(shifted, 1 / model.weights, model.jacobian)
     # The small share of ADMM's system keeps the step finite where the face is flat.
-    factor = jsl.cho_factor(
-        model.hessian + _gram(held, hold * model.weights) + eps**0.5 * system, lower=True
-    )
+    matrix = model.hessian + _gram(held, hold * model.weights) + eps**0.5 * system
+    factor = jsl.cho_factor(matrix, lower=True)
     gradient = model.gradient + (model.weights * (shifted - z)) @ model.jacobian
 
     # The mismatch is carried along, since `hold` would magnify the rounding of a new one.

@@ -49,6 +49,8 @@ class _Copy(NamedTuple):
 
 
 class _Iterate(NamedTuple):
+    """ADMM's variables, in a form for which XLA takes each prox only once."""
+
     x: Array
     change: Array
     """The transform of the change in x."""
@@ -135,6 +137,10 @@ def _iterate(
     carried = (1 - ratio(of_f, system)).astype(jnp.complex64)
     inverse = ratio(stiffness, system).astype(jnp.complex64)
 
+    def images(rows: Array) -> Array:
+        """In this shape XLA vectorises every pass over the rows."""
+        return rows.reshape(-1, x.size)
+
     def step(_: Array, last: _Iterate) -> _Iterate:
         force = start.point.gradient
         for part, pull, weight in zip(parts, last.pulls, weights, strict=True):
@@ -150,10 +156,6 @@ def _iterate(
             rests.append(shifted - RELAXATION * z)
             pulls.append(c + shifted - 2 * z)
         return _Iterate(x, change, rests, pulls)
-
-    def images(rows: Array) -> Array:
-        """In this shape, and with these carries, XLA vectorises every pass over the rows."""
-        return rows.reshape(-1, x.size)
 
     rests = [images(y / weight + (1 - RELAXATION) * z) for z, y, weight in copies]
     pulls = [

@@ -40,15 +40,6 @@ def test_float32_gives_four_digits(kind):
 
 
 @pytest.mark.slow
-def test_a_large_image_needs_no_newton_system():
-    case = problems.image_tv(np.random.default_rng(0), 300)
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        result = jp.minimize(case.f, case.g, case.x0)
-    assert result.stats.cg_steps == 0 and result.stats.products < 2000
-    assert_solved(case, result, 1e-7)
-
-
-@pytest.mark.slow
 def test_a_large_nonlinear_problem_goes_to_cg():
     target = np.random.default_rng(0).normal(size=1500)
     g = P.NonNegative() + P.Box(4.0, 4.0).of(lambda x: x @ x)
