@@ -122,8 +122,7 @@ def _solve(
     n = model.gradient.size
     identity = jnp.eye(n, dtype=shifted.dtype)
     of_terms = jnp.diag(model.weights[:n]) + _gram(model.jacobian[n:], model.weights[n:])
-    # `active` comes from f, which may call LAPACK too, and two batched calls at once can deadlock.
-    system = jnp.where(active, model.hessian + of_terms, identity)
+    system = model.hessian + of_terms
     root = jsl.solve_triangular(jsl.cholesky(system, lower=True), identity, lower=True)
     # ADMM's `c(x)` is `centre + spread @ spread.T @ (r (2 z - shifted))`.
     spread = model.jacobian @ root.T

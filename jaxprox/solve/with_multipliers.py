@@ -22,7 +22,7 @@ from jaxprox.tracing.control import scan
 # In a batch, each of four nested loops waits for the slowest problem. Only for so few unknowns
 # can sharing the cost of starting a kernel make up for that.
 _FEW_UNKNOWNS = 16
-# A batch of this size gets a program that is faster to run and slower to compile.
+# Taken in turn, a batch of this size gets a program that is faster to run and slower to compile.
 _MANY_PROBLEMS = 32
 
 
@@ -47,14 +47,13 @@ def _batchable(run: Callable, x: Array) -> Callable:
     # `jit` keeps the trace, which each rule for `vmap` would otherwise make again.
     alone = jax.jit(functools.partial(run, many=False), inline=True)
 
+    # In lock step the opening's batched solves can deadlock a CPU that is split into devices.
+    def frugal(problem: Problem, *rest: Any) -> Result:
+        return alone(problem._replace(products_only=True), *rest)
+
     def rule(size: int, batched: tuple) -> Callable:
         many = jax.jit(functools.partial(run, many=True), inline=True)
-        each = many if size >= _MANY_PROBLEMS else alone
-
-        def frugal(problem: Problem, *rest: Any) -> Result:
-            return each(problem._replace(products_only=True), *rest)
-
-        return _vmap(taking_turns(each, frugal), size, batched)
+        return _vmap(taking_turns(many if size >= _MANY_PROBLEMS else alone, frugal), size, batched)
 
     return run if x.size <= _FEW_UNKNOWNS else _with_vmap_rule(alone, rule)
 
