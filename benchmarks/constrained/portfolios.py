@@ -45,9 +45,7 @@ def main() -> None:
     print(
         f"jaxprox {seconds:.2f} s after {compiling:.0f} s compiling; Clarabel {times.sum():.2f} s"
     )
-    print(
-        f"{result.success.sum()} successes, with {result.stats.steps.mean():.1f} rounds each"
-    )
+    print(f"{result.success.sum()} successes, with {result.stats.steps.mean():.1f} rounds each")
     print(f"worst excess {np.max((objectives - values) / abs(values)):.0e}", end="; ")
     print(f"worst violation {violations.max():.0e}")
 

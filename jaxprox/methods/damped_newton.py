@@ -119,7 +119,9 @@ class DampedNewton(Stepper[NewtonMemory]):
 def first_damping(x: Array) -> Damping:
     """As it is before the first step."""
     zero = jnp.zeros((), x.dtype)
-    return Damping(regularization=zero, majorant_weight=zero - 1, easy_residual=zero, full_steps=zero)
+    return Damping(
+        regularization=zero, majorant_weight=zero - 1, easy_residual=zero, full_steps=zero
+    )
 
 
 def damping_at(iterate: Iterate, last: Damping, first: float, least_power: float = 1.0) -> Damping:

@@ -54,7 +54,7 @@ def _data(problem: Problem) -> list:
     return jax.tree.leaves(problem.A if problem.is_datafit else problem.f)
 
 
-def _with_vmap_rule(run: Callable, rule: Callable[[int, tuple], Callable]) -> Callable:
+def with_vmap_rule(run: Callable, rule: Callable[[int, tuple], Callable]) -> Callable:
     """`run`, which under `vmap` becomes `rule(size, batched)`, with a flag for each leaf."""
     batchable = jax.custom_batching.custom_vmap(run)
 
@@ -67,7 +67,8 @@ def _with_vmap_rule(run: Callable, rule: Callable[[int, tuple], Callable]) -> Ca
     return batchable
 
 
-def _vmap(function: Callable, size: int, batched: tuple) -> Callable:
+def mapped(function: Callable, size: int, batched: tuple) -> Callable:
+    """`function` under `vmap`, over the leaves that `batched` flags."""
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
     return jax.vmap(function, axes, axis_size=size)
 
@@ -76,11 +77,11 @@ def _unless_shared(run: Callable, frugal: Callable, large: list[bool]) -> Callab
     """`run`, which gives way to `frugal` once any enclosing `vmap` shares a `large` leaf."""
 
     def rule(size: int, batched: tuple) -> Callable:
-        run_all, frugal_all = _vmap(run, size, batched), _vmap(frugal, size, batched)
+        run_all, frugal_all = mapped(run, size, batched), mapped(frugal, size, batched)
         shared = any(big and not own for big, own in zip(large, _data(batched[0]), strict=True))
         return frugal_all if shared else _unless_shared(run_all, frugal_all, large)
 
-    return _with_vmap_rule(run, rule)
+    return with_vmap_rule(run, rule)
 
 
 def taking_turns(run: Callable, frugal: Callable) -> Callable:
@@ -94,14 +95,14 @@ def taking_turns(run: Callable, frugal: Callable) -> Callable:
         return scan(solve, jax.numpy.zeros((), "int32"), length=size)[1]
 
     def rule(size: int, batched: tuple) -> Callable:
-        together = _vmap(frugal, size, batched)
+        together = mapped(frugal, size, batched)
         # With several devices the batch may be sharded, and to take it in turn would gather it.
         if jax.device_count() > 1 or size == 0:
             return together
         in_turn = functools.partial(one_by_one, size, batched)
         return functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=together)
 
-    return _with_vmap_rule(run, rule)
+    return with_vmap_rule(run, rule)
 
 
 def _in_blocks(run: Callable, elsewhere: Callable, most: int) -> Callable:
@@ -113,7 +114,7 @@ def _in_blocks(run: Callable, elsewhere: Callable, most: int) -> Callable:
 
         def solve(_: None, chosen: Array) -> tuple[None, Any]:
             own = jax.tree.map(lambda b, leaf: leaf[chosen] if b else leaf, batched, args)
-            return None, _vmap(run, length, batched)(*own)
+            return None, mapped(run, length, batched)(*own)
 
         # The last block is filled up with repeats, so that one program serves them all.
         indices = jnp.minimum(jnp.arange(blocks * length), size - 1).reshape(blocks, length)
@@ -121,10 +122,10 @@ def _in_blocks(run: Callable, elsewhere: Callable, most: int) -> Callable:
         return jax.tree.map(lambda a: a.reshape(indices.size, *a.shape[2:])[:size], results)
 
     def rule(size: int, batched: tuple) -> Callable:
-        together = _vmap(elsewhere, size, batched)
+        together = mapped(elsewhere, size, batched)
         if jax.device_count() > 1 or size <= most:
             return together
         in_blocks = functools.partial(block_by_block, size, batched)
         return functools.partial(jax.lax.platform_dependent, cpu=in_blocks, default=together)
 
-    return _with_vmap_rule(run, rule)
+    return with_vmap_rule(run, rule)

@@ -14,7 +14,7 @@ from jaxprox.methods import ProxNewton
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties.algebra import describe
 from jaxprox.result import Result
-from jaxprox.solve.batching import _vmap, _with_vmap_rule, taking_turns
+from jaxprox.solve.batching import mapped, taking_turns, with_vmap_rule
 from jaxprox.solve.entry import Task
 from jaxprox.solve.multiplier_derivatives import attach_derivatives
 from jaxprox.tracing.control import scan
@@ -53,9 +53,11 @@ def _batchable(run: Callable, x: Array) -> Callable:
 
     def rule(size: int, batched: tuple) -> Callable:
         many = jax.jit(functools.partial(run, many=True), inline=True)
-        return _vmap(taking_turns(many if size >= _MANY_PROBLEMS else alone, frugal), size, batched)
+        return mapped(
+            taking_turns(many if size >= _MANY_PROBLEMS else alone, frugal), size, batched
+        )
 
-    return run if x.size <= _FEW_UNKNOWNS else _with_vmap_rule(alone, rule)
+    return run if x.size <= _FEW_UNKNOWNS else with_vmap_rule(alone, rule)
 
 
 def _inputs(task: Task) -> tuple[Problem, Array, Settings]:
