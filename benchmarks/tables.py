@@ -18,9 +18,9 @@ _PILOT_STEPS = 200
 
 
 def run_other(name: str, case: Instance, d: int, s: int, cap: float) -> dict[str, Any]:
-    """A method other than the default, for about `cap` seconds at most."""
+    """A method other than the default, for about `cap` seconds at most. The paper's has no cap."""
     if name == "algorithm1":
-        return paper.run_stepwise(case, paper.algorithm1(d, s), cap)
+        return paper.run(case, paper.algorithm1(d, s))
     if name == "fista":
         # A compiled loop cannot read a clock, so a short run turns the cap into steps.
         pilot = paper.run(case, jp.methods.ProxGradient(), max_steps=_PILOT_STEPS)
@@ -52,7 +52,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=paper.FULL_SIZE)
     parser.add_argument("--trials", type=int, default=10, help="seeds for the default method")
-    parser.add_argument("--cap", type=float, default=300, help="seconds for each other run")
+    parser.add_argument("--cap", type=float, default=300, help="seconds for each run of a peer")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()

@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem
 from jaxprox.inner.dual import Dual, DualPoint, DualSolver, Multiplier
-from jaxprox.linalg.cg import conjugate_gradients
+from jaxprox.linalg.cg import CGResult, conjugate_gradients
 from jaxprox.linalg.search import backtrack
-from jaxprox.linalg.vectors import dot, epsilon, norm
+from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio
 from jaxprox.objective.work import Work
-from jaxprox.tracing.arrays import Numbers
+from jaxprox.tracing.arrays import Numbers, cast_floats
 from jaxprox.tracing.control import select, while_loop
 from jaxprox.tracing.pytree import floats, static
 
@@ -21,6 +21,8 @@ _HARD_STEPS = 12
 _VALUE_ROUNDINGS = 10
 # A step that changes z by this share is progress, even if it leaves the primal point as it was.
 _DUAL_PROGRESS = 0.1
+# Up to this condition number, float32's rounding is a few percent of the weakest curvature.
+_FLOAT32_CONDITION = 2e5
 
 
 class _State(NamedTuple):
@@ -84,20 +86,27 @@ class DualSSN(DualSolver):
         return solution, dual.multiplier(end.point)
 
     def _newton_direction(self, dual: Dual, state: _State) -> tuple[Array, Array]:
-        jacobian = dual.jacobian(state.point)
+        """The direction and its CG steps. The test of accuracy is never in float32."""
+        A, jacobian = dual.factors.A, dual.jacobian(state.point)
 
-        def hessian(s: Array) -> Array:
-            primal_change = jacobian(dual.step * dual.adjoint(s))
-            return s + dual.root_weights * dual.factors.A.matvec(primal_change)
+        def solve(curvature: LinearMap, active: Array) -> CGResult:
+            return conjugate_gradients(
+                lambda s: s + dual.root_weights * curvature(dual.root_weights * s),
+                -state.gradient,
+                tolerance=jnp.minimum(self.beta_bar, norm(state.gradient) ** (1 + self.beta_hat)),
+                max_steps=self.max_cg_steps,
+                active=active,
+            )
 
-        s, steps, _ = conjugate_gradients(
-            hessian,
-            -state.gradient,
-            tolerance=jnp.minimum(self.beta_bar, norm(state.gradient) ** (1 + self.beta_hat)),
-            max_steps=self.max_cg_steps,
-            active=state.running,
-        )
-        return s, steps
+        def in_full(u: Array) -> Array:
+            return A.matvec(jacobian(dual.step * A.rmatvec(u)))
+
+        if state.gradient.dtype == jnp.float32 or not A.orthonormal_rows:
+            return solve(in_full, state.running)[:2]
+        # With orthonormal rows this bounds the system's condition number.
+        mild = jnp.max(dual.step) * jnp.max(dual.factors.weights) < _FLOAT32_CONDITION
+        narrow = solve(_in_float32(dual, jacobian), state.running & mild)
+        return select(mild, narrow, solve(in_full, state.running & ~mild))[:2]
 
     def _search(self, dual: Dual, state: _State, s: Array) -> tuple[DualPoint, Array]:
         """Armijo's search, at one product for all trials. Also says whether it made progress."""
@@ -119,3 +128,17 @@ class DualSSN(DualSolver):
         primal_moved = norm(size * adjoint) > epsilon(s) * norm(start.primal_gradient)
         dual_moved = norm(size * s) > _DUAL_PROGRESS * norm(start.z)
         return select(size > 0, end, start), primal_moved | dual_moved
+
+
+def _in_float32(dual: Dual, jacobian: LinearMap) -> LinearMap:
+    """`A U A^T / mu-hat`, with both products in float32."""
+    A, longest = cast_floats(dual.factors.A, jnp.float32), jnp.max(dual.step)
+
+    def product(u: Array) -> Array:
+        # Both operands are of size one, and so within float32's range.
+        size = norm(u)
+        pulled = A.rmatvec(ratio(u, size).astype(jnp.float32)).astype(u.dtype)
+        change = jacobian(dual.step / longest * pulled).astype(jnp.float32)
+        return size * longest * A.matvec(change).astype(u.dtype)
+
+    return product

@@ -155,3 +155,16 @@ def test_parameters_outside_the_papers_ranges(method, options, name):
 def test_combinations_that_make_no_sense(f, parts, message):
     with pytest.raises(ValueError, match=message):
         jp.minimize(f, G, X0, method=LineSearchNewton(**parts))
+
+
+def test_float32_products_in_cg_leave_the_path_of_algorithm_1():
+    # A dense copy does not declare its rows orthonormal, and so takes every product in float64.
+    case = jp.problems.student_t(128, d=40)
+    dense = jp.Datafit(case.f.loss, case.f.A.matvec(jnp.eye(128)))
+    method = LineSearchNewton(c=0.01)
+    narrow, full = (
+        jp.minimize(f, case.g, case.x0, method=method, tol=1e-9) for f in (case.f, dense)
+    )
+    assert narrow.success and case.certify(narrow.x)[1] <= 1e-9
+    assert abs(narrow.stats.steps - full.stats.steps) <= 2
+    np.testing.assert_allclose(narrow.x, full.x, atol=1e-6)
