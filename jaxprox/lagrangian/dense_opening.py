@@ -120,10 +120,9 @@ def _solve(
 ) -> tuple[_Iterate, Array, Array]:
     """The last iterate, the size of its mismatch, and the number of solves on faces."""
     n = model.gradient.size
-    identity = jnp.eye(n, dtype=shifted.dtype)
     of_terms = jnp.diag(model.weights[:n]) + _gram(model.jacobian[n:], model.weights[n:])
     system = model.hessian + of_terms
-    root = jsl.solve_triangular(jsl.cholesky(system, lower=True), identity, lower=True)
+    root = _inverse_of_lower(jsl.cholesky(system, lower=True))
     # ADMM's `c(x)` is `centre + spread @ spread.T @ (r (2 z - shifted))`.
     spread = model.jacobian @ root.T
     centre = model.rows - spread @ (root @ model.gradient + (model.weights * model.rows) @ spread)
@@ -146,6 +145,16 @@ def _solve(
 
     first = _Iterate(shifted, shifted, shifted), jnp.full_like(goal, jnp.inf), count()
     return while_loop(unfinished, stretch, first)
+
+
+def _inverse_of_lower(lower: Array) -> Array:
+    """Row by row. BLAS would start threads, and on a busy machine wait milliseconds for them."""
+
+    def substitute(i: Array, inverse: Array) -> Array:
+        unit = (jnp.arange(len(lower), dtype=i.dtype) == i).astype(lower.dtype)
+        return inverse.at[i].set((unit - lower[i] @ inverse) / lower[i, i])
+
+    return fori_loop(count(), count(len(lower)), substitute, jnp.zeros_like(lower))
 
 
 def _gram(matrix: Array, weights: Array) -> Array:
