@@ -8,6 +8,7 @@ import functools
 import importlib
 import importlib.util
 import multiprocessing
+import os
 import signal
 import sys
 import time
@@ -184,6 +185,8 @@ def main() -> None:
     parser.add_argument("--largest", type=int, default=10_000, help="the most unknowns")
     parser.add_argument("--seconds", type=float, default=20, help="the cap on a solve's CPU time")
     options = parser.parse_args()
+    # The workers' idle BLAS threads would spin, and use up L-BFGS-B's CPU time.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     names = options.names
     if not names:
         shuffled = np.random.default_rng(options.seed).permutation(sorted(collection()))
