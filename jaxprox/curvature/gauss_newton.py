@@ -12,7 +12,13 @@ from jaxprox.curvature.gram import has_fixed_hessian
 from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon
 from jaxprox.losses import Elementwise
 from jaxprox.objective.faces import free_coordinates
-from jaxprox.objective.linearization import Jacobian, Weighing, gram_factor, gram_product
+from jaxprox.objective.linearization import (
+    Jacobian,
+    Weighing,
+    gram_factor,
+    gram_product,
+    weighted_gram,
+)
 from jaxprox.objective.metric import hessian_matrix, hessian_point
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, only_when, when
@@ -112,14 +118,15 @@ def _factor(problem: Problem, jacobian: Jacobian, weighing: Weighing, active: Ar
     predictions, columns, gram = jacobian
     if not isinstance(problem.loss, Elementwise):
         return _root(as_matrix(jacobian.gram_product(weighing), columns[:, 0]))
-    rows = columns * jnp.sqrt(weighing(predictions)(jnp.ones_like(predictions))).reshape(1, -1)
-    factor, is_clear = gram_factor(gram if has_fixed_hessian(problem) else rows @ rows.T)
+    weights = weighing(predictions)(jnp.ones_like(predictions)).reshape(1, -1)
+    gram = gram if has_fixed_hessian(problem) else weighted_gram(columns, weights)
+    factor, is_clear = gram_factor(gram)
 
-    def by_qr(rows: Array) -> Array:
-        upper = jnp.linalg.qr(rows.T, mode="r")
-        return jnp.pad(upper, ((0, len(rows) - len(upper)), (0, 0)))
+    def by_qr(weights: Array) -> Array:
+        upper = jnp.linalg.qr((columns * jnp.sqrt(weights)).T, mode="r")
+        return jnp.pad(upper, ((0, len(columns) - len(upper)), (0, 0)))
 
-    return only_when(active & ~is_clear, by_qr, rows, factor)
+    return only_when(active & ~is_clear, by_qr, weights, factor)
 
 
 def _root(gram: Array) -> Array:
@@ -137,10 +144,11 @@ def _by_factor(
 
     exact = request.active & _misses_curvature(product_with(factor), point, last)
 
-    def by_hessian(x: Array) -> Array:
+    def by_hessian(operands: tuple[Array, Array]) -> Array:
+        x, factor = operands
         return _hessian_factor(problem, point._replace(x=x), factor, request)
 
-    factor = only_when(exact, by_hessian, point.x, factor)
+    factor = only_when(exact, by_hessian, (point.x, factor), factor)
     return Model(
         product=product_with(factor),
         product_cost=0,

@@ -78,8 +78,10 @@ class PrimalSSN(InnerSolver):
             model = model._replace(
                 product=lambda v: (block @ v.ravel()).reshape(x.shape), product_cost=0
             )
+        # Given a factor, the matrix may have no other use, and is then never formed.
+        diagonal = jnp.diagonal(block) if model.factor is None else jnp.sum(model.factor**2, axis=0)
         shift = subproblem.regularization * subproblem.metric * jnp.ones_like(x)
-        diagonal = jnp.maximum(jnp.diagonal(block).reshape(x.shape), _FLATTEST * subproblem.metric)
+        diagonal = jnp.maximum(diagonal.reshape(x.shape), _FLATTEST * subproblem.metric)
         metric = subproblem.penalty.pool(diagonal + shift)
         directly = _direct_solver(block, model.factor, shift, subproblem.penalty.separable)
         solution = self._iterate(subproblem._replace(model=model), directly, metric, active)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon
+from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing import varying
 
@@ -16,6 +16,8 @@ from jaxprox.tracing import varying
 _MOST_ENTRIES = 2**25
 # Pivots can overstate the least eigenvalue, so each must keep eps to this power of its entry.
 _CLEAR_PIVOT_POWER = 0.25
+# For so small a J, one pass of sums is several times as fast as a batched matrix product.
+_FEW_COLUMNS, _FEW_SAMPLES = 6, 1024
 
 Weighing = Callable[[Array], LinearMap]
 """Gives the map D, for some predictions."""
@@ -32,7 +34,7 @@ class Jacobian(NamedTuple):
     def at(cls, problem: Problem, x: Array) -> "Jacobian":
         predictions, push = _linearized(problem, x)
         columns, weights = as_matrix(push, x).T, problem.loss_majorant(predictions).reshape(1, -1)
-        return cls(predictions, columns, (weights * columns) @ columns.T)
+        return cls(predictions, columns, weighted_gram(columns, weights))
 
     @classmethod
     def blank(cls, problem: Problem, x: Array) -> "Jacobian":
@@ -53,6 +55,16 @@ class Jacobian(NamedTuple):
         """`J^T D J`, by two products, which keep the digits that the matrix would lose."""
         weigh = weighing(self.predictions)
         return lambda v: self.pull(weigh(self.push(v))).reshape(v.shape)
+
+
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """`J^T D J`, from the transpose of J and a row with the diagonal of D."""
+    size, weighted = len(columns), weights * columns
+    if not 0 < size <= _FEW_COLUMNS or columns.shape[1] > _FEW_SAMPLES:
+        return weighted @ columns.T
+    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
+    entries = dict(zip(pairs, sums(*(weighted[i] * columns[j] for i, j in pairs)), strict=True))
+    return jnp.array([[entries[max(i, j), min(i, j)] for j in range(size)] for i in range(size)])
 
 
 def gram_factor(gram: Array) -> tuple[Array, Array]:

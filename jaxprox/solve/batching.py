@@ -25,8 +25,9 @@ from jaxprox.objective.problem import Problem
 from jaxprox.operators.moments import SMALL_MATRIX_SIZE
 from jaxprox.tracing.control import scan
 
-# The Jacobians of a block have about this many entries in all: a megabyte in float64.
-_BLOCK_ENTRIES = 2**17
+# The Jacobians of a block have about this many entries in all. More problems would wait longer for
+# the slowest, and fewer would spend their time on starting kernels.
+_BLOCK_ENTRIES = 2**14
 
 
 def sharing_matrices(run: Callable) -> Callable:

@@ -135,14 +135,14 @@ def mostly_when(condition: Array, update: Callable[[T], T], value: T) -> T:
     )
 
 
-def only_when(condition: Array, compute: Callable[[Array], T], operand: Array, otherwise: T) -> T:
+def only_when(condition: Array, compute: Callable[[Any], T], operand: Any, otherwise: T) -> T:
     """`compute(operand)` if `condition` holds, for work that is costly and seldom needed.
 
     XLA lifts out of a loop whatever does not depend on its carry, and so out of `when` too.
     """
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.array(False), compute(jnp.where(carry[0], operand, 0))
+        return jnp.array(False), compute(jax.tree.map(lambda a: jnp.where(carry[0], a, 0), operand))
 
     return while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
 

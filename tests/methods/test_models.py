@@ -179,7 +179,7 @@ def test_mistakes_are_named():
 @slow
 def test_a_batch_in_blocks_keeps_its_order():
     # So many samples that a block holds two problems, and the last is filled up.
-    t, rates = np.linspace(0, 1, 30_000), np.arange(1.0, 6.0)
+    t, rates = np.linspace(0, 1, 4000), np.arange(1.0, 6.0)
 
     def fit(rate):
         f = jp.Datafit(losses.Squared(jnp.exp(-rate * t)), lambda p: p[0] * jnp.exp(-p[1] * t))
