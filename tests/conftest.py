@@ -15,18 +15,15 @@ if not hasattr(jax, "enable_x64"):  # Older JAX has it under `experimental`.
     jax.enable_x64 = jax.experimental.enable_x64
 
 
-def _use_the_quicker_code_generator():
-    """XLA's older one halves the time that compiling takes. It is gone from JAX 0.11 on."""
-    if jax.__version_info__ >= (0, 11):
-        return
-    given = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false"
-    # XLA reads its flags once. The demo and the notebooks then run as they do for users.
-    jax.jit(lambda x: x + 1)(0)
-    os.environ["XLA_FLAGS"] = given
+_GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
+# XLA's older code generator halves the time that compiling takes. It is gone from JAX 0.11 on.
+_OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+_QUICK_FLAGS = f"{_GIVEN_FLAGS} {_OLDER_GENERATOR}".strip()
 
-
-_use_the_quicker_code_generator()
+# XLA reads its flags once. The demo and the notebooks then run as they do for users.
+os.environ["XLA_FLAGS"] = _QUICK_FLAGS
+jax.jit(lambda x: x + 1)(0)
+os.environ["XLA_FLAGS"] = _GIVEN_FLAGS
 
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -73,6 +70,12 @@ def _release_programs():
     if MAPS.exists() and len(MAPS.read_text().splitlines()) > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(scope="session")
+def worker_environment():
+    """For a process of its own that imports this checkout, and compiles as quickly as the tests."""
+    return os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "XLA_FLAGS": _QUICK_FLAGS}
 
 
 @pytest.fixture

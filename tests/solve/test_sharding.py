@@ -1,7 +1,6 @@
 """Sharded problems give the single-device answer, and never gather their matrix."""
 
 import json
-import os
 import runpy
 import socket
 import subprocess
@@ -11,17 +10,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import jaxprox as jp
-
 SCRIPT = Path(__file__).with_name("sharded_solves.py")
 WORKER = runpy.run_path(str(SCRIPT))
 DEVICES = 4
 CASES = ["tall/Auto", "closure/Explicit", "working set/Explicit", "batch/Auto", "batch/Explicit"]
 
 
-def launch(*argument_lists):
+def launch(environment, *argument_lists):
     """Run a process for each list of arguments, all at once, and return their reports."""
-    environment = os.environ | {"PYTHONPATH": str(Path(jp.__file__).parents[1])}
     options = {"env": environment, "stdout": subprocess.PIPE, "text": True}
     processes = [subprocess.Popen([sys.executable, SCRIPT, *a], **options) for a in argument_lists]
     try:
@@ -50,8 +46,8 @@ def check(name, report):
 
 
 @pytest.fixture(scope="module")
-def reports():
-    return launch([",".join(CASES)])[0]
+def reports(worker_environment):
+    return launch(worker_environment, [",".join(CASES)])[0]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -59,10 +55,10 @@ def test_four_devices(reports, name):
     check(name, reports[name])
 
 
-def test_two_processes():
+def test_two_processes(worker_environment):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     name = "tall/Explicit"
-    for reports in launch([name, port, "0"], [name, port, "1"]):
+    for reports in launch(worker_environment, [name, port, "0"], [name, port, "1"]):
         check(name, reports[name])
