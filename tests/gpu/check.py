@@ -4,8 +4,11 @@ Each program is compiled in float32 for one card and in float64 for the other.
 """
 
 import argparse
+import multiprocessing
 import os
 import re
+import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -38,6 +41,7 @@ def check(name, card, dtype):
     text, memory = compiled.as_text(), memory_multiple(compiled, arguments)
     fusions = len(re.findall(r" fusion\(", text))
     print(f"{name:22} {card.name:5} {dtype:8} {fusions:7} {memory:7.1f} {allowed:7}", flush=True)
+    jax.clear_caches()
     faults = [*lowering_faults(lowered.as_text(), dtype), *host_calls(text)]
     if memory > allowed:
         faults.append(f"needs {memory:.1f} times the memory of its arguments, not {allowed}")
@@ -60,16 +64,23 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.gpu.check", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PROGRAMS, default=PROGRAMS, metavar="PROGRAM")
     parser.add_argument("--everywhere", action="store_true", help="both dtypes on both cards")
+    parser.add_argument("--jobs", type=int, default=2, help="processes")
     options = parser.parse_args()
     start_the_compiler()
     print("XLA's notices that it finds no CUDA driver are expected.")
     print(f"{'program':22} {'card':5} {'dtype':8} {'fusions':>7} {'memory':>7} {'allowed':>7}")
-    faults = []
-    for position, name in enumerate(PROGRAMS):
-        if name in options.only:
-            for card, dtype in targets(position, options.everywhere):
-                faults += check(name, card, dtype)
-                jax.clear_caches()
+    sys.stdout.flush()
+    cases = [
+        (name, card, dtype)
+        for position, name in enumerate(PROGRAMS)
+        if name in options.only
+        for card, dtype in targets(position, options.everywhere)
+    ]
+    # A process that has started JAX must not be forked.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(options.jobs, context, initializer=start_the_compiler) as pool:
+        checks = [pool.submit(check, *case) for case in cases]
+        faults = [fault for each in checks for fault in each.result()]
     if faults:
         raise SystemExit("\n".join(faults))
     print(f"With JAX {jax.__version__}, all compile, call no host code and fit their memory.")
