@@ -6,7 +6,7 @@ GPU_JAX ?= 0.10.2
 GPU_VENV ?= .venv-gpu-$(GPU_JAX)
 PLATFORM := $(shell uname -s)-$(shell uname -m)
 
-.PHONY: demo test test-slow test-gpu lint bench api
+.PHONY: demo test test-slow test-gpu lint bench api notebooks
 
 demo: $(VENV)/.sklearn
 	$(BIN)/python -m jaxprox
@@ -37,6 +37,9 @@ bench: $(VENV)/.bench
 
 api: $(VENV)/.test
 	$(BIN)/python docs/build_api.py build/api
+
+notebooks: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/run_notebooks.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
