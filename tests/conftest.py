@@ -46,6 +46,17 @@ STRICT_FOLDERS = {
 }
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a `sampled` test's quick cases, all but the first become slow."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.slow)
+            seen.add(item.function)
+
+
 @pytest.fixture(autouse=True)
 def _quick_compiles(request):
     """Skip XLA's costly passes: most solves here are so small that compiling is all their time."""

@@ -14,6 +14,7 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("error::jaxprox.ConvergenceWarning")
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_blocks_run(page):

@@ -42,6 +42,7 @@ def finish(state, y):
     return state
 
 
+@pytest.mark.slow
 def test_steps_reach_the_solution_and_stay_there():
     first = jp.init(loss, G, start(), args=(Y,))
     assert first.status == jp.Status.RUNNING and first.stats.steps == 0
@@ -63,6 +64,7 @@ def test_a_step_on_missing_data_says_so():
     assert jp.step(loss, G, state, args=(Y * np.nan,)).status == jp.Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_updates_are_the_solvers_steps():
     opt, params = jp.optax.prox_newton(G), start()
     state, own = opt.init(params), jp.init(loss, G, params, args=(Y,))
@@ -80,6 +82,7 @@ def test_updates_are_the_solvers_steps():
         opt.update(grad, state, value_fn=loss, y=Y)
 
 
+@pytest.mark.slow
 def test_in_a_chain_in_a_loop_with_cached_values():
     def f(params, *, y):
         return loss(params, y)
@@ -156,6 +159,7 @@ def distance(params):
     return jnp.sum((params - CENTRE.astype(params.dtype)) ** 2)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("later", LATER)
 @pytest.mark.parametrize("bound", [0.7, np.inf])
 def test_success_is_about_the_parameters_that_the_caller_holds(later, bound):

@@ -37,6 +37,7 @@ def test_the_readme_example_runs_once_installed(source, tmp_path):
     assert (site / "jaxprox" / "py.typed").exists() and not (site / "benchmarks").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_reports_a_solve():
     assert "CONVERGED" in python("-m", "jaxprox", "--size", 4096, "--case", "60,64", cwd=ROOT)
 

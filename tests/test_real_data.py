@@ -94,6 +94,7 @@ def conic_optimum(X, y, shape, loss, penalty, lam):
     return problem.objective.value
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("data", "penalty", "lams"),
     [

@@ -30,6 +30,7 @@ def test_each_function_is_found_to_offer_what_it_does():
         offers(no_derivative)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", LIMITED)
 def test_derivatives_in_both_modes(name):
     def derivatives(softplus):

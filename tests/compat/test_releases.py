@@ -52,6 +52,7 @@ def test_old_modules_can_be_imported_from(module, name):
     assert callable(jp.path) and jp.validation.cross_validate is jp.cross_validate
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("key", STORED)
 def test_pickles_open_with_all_their_values(key):
     pickled, expected = STORED[key]
@@ -60,6 +61,7 @@ def test_pickles_open_with_all_their_values(key):
         np.testing.assert_allclose(value, wanted, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("key", [key for key in STORED if "state" in key])
 def test_a_stored_state_steps_on_to_the_solution(key):
     f, g, _, _ = release.stepped_problems()[key.split(", ")[1]]
@@ -72,6 +74,7 @@ def test_a_stored_state_steps_on_to_the_solution(key):
     np.testing.assert_allclose(state.x, g.prox(state.x - jax.grad(f)(state.x)), atol=1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("key", [key for key in STORED if "optax" in key])
 def test_a_stored_optax_state_steps_on(key):
     params, state = pickle.loads(STORED[key][0])

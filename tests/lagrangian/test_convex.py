@@ -20,6 +20,7 @@ def assert_solved(case, result, tolerance):
     assert result.fun == pytest.approx(objective, rel=tolerance) and result.violation <= tolerance
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", KINDS)
 def test_matches_clarabel(kind):
     for seed in range(2):

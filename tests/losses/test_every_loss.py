@@ -133,6 +133,7 @@ def slope(function, step=1e-5):
     return (np.asarray(function(step)) - np.asarray(function(-step))) / (2 * step)
 
 
+@pytest.mark.sampled
 @every_loss
 def test_value_and_derivatives(name):
     build, y, terms = CASES[name]
@@ -168,6 +169,7 @@ def test_no_weights_are_unit_weights(name):
         assert_allclose(got, expected, atol=1e-14)
 
 
+@pytest.mark.sampled
 @every_loss
 def test_an_offset_shifts_u(name):
     build, y, _ = CASES[name]
@@ -223,6 +225,7 @@ def test_gradient_is_differentiable_in_the_data(name):
     assert_allclose([first, second], slope(lambda t: both(t)[0]), rtol=1e-6, equal_nan=False)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "x64"),
     [(name, True) for name in CASES] + [(name, False) for name in ("Multinomial", "Cox", "Custom")],

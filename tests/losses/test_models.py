@@ -54,6 +54,7 @@ def assert_solves_the_lasso(x, score, lam):
     assert abs(gap).max() < 1e-5 * lam
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["negative binomial", "tweedie", "inverse gaussian"])
 def test_a_fit_with_an_offset_matches_statsmodels(name):
     f = jp.Datafit(MODELS[name][0], operators.WithIntercept(X))

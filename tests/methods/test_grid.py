@@ -87,6 +87,7 @@ def optimum(problem):
     return cp.Problem(cp.Minimize(objective(cp.Variable(shape)))).solve(cp.CLARABEL)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("problem, method", GRID)
 def test_reaches_the_optimum(problem, method):
     f, g, shape, _ = PROBLEMS[problem]
@@ -95,6 +96,7 @@ def test_reaches_the_optimum(problem, method):
     assert result.fun == pytest.approx(optimum(problem), rel=1e-7)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("shape", [(60, 30), (60, 300)])
 def test_a_nonconvex_penalty_recovers_the_oracles_fit(shape):
     A = np.random.default_rng(0).normal(size=shape)

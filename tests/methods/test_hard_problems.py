@@ -106,6 +106,7 @@ def test_running_out_of_steps_returns_the_best_point_and_its_own_figures():
     assert result.residual == pytest.approx(np.linalg.norm(x - v + np.clip(v, -5, 5)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("n", [200, 1500])
 def test_poisson_with_large_counts_and_few_rows(n):
     rng = np.random.default_rng(0)
@@ -150,6 +151,7 @@ def test_linear_objective_on_a_box(units, x0):
     np.testing.assert_array_equal(result.x, [-1, 2])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("tol", [None, 1e-3])
 @pytest.mark.parametrize("Q", [ZERO, FLAT_VALLEY, -np.eye(2)])
@@ -166,6 +168,7 @@ def test_a_minimiser_at_zero_with_no_curvature():
     assert result.success and np.abs(result.x).max() < 1e-12
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", [None, jp.methods.ProxGradient()])
 def test_an_objective_that_is_nan_outside_its_domain(method):
     c = np.array([0.5 if method else 1e-3, 1.0, 50.0])
@@ -185,6 +188,7 @@ def test_a_gradient_that_is_infinite_on_the_boundary():
     np.testing.assert_allclose(result.x, scipy.special.softmax(-c), rtol=1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "g", [jp.penalties.ElasticNet(1.0, 0.0), jp.penalties.ElasticNet(1.0, 0.5)]
 )

@@ -42,6 +42,7 @@ def test_nist(name):
         assert result.stats.steps < (500 if name == "MGH17" else 150)
 
 
+@pytest.mark.slow
 def test_a_batch_of_bounded_robust_fits_and_its_derivative():
     def total(y):
         f = jp.Datafit(losses.Huber(y, 0.1), decay)

@@ -58,6 +58,7 @@ def forcing(residual):
     return np.minimum(1, residual**DELTA)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", RUNS)
 def test_claims_along_the_run(name):
     result, h = run(name)

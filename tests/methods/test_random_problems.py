@@ -7,6 +7,7 @@ from benchmarks.random_problems import Kind, draw, kinds
 from benchmarks.reliability import check
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", kinds(7, seed=1), ids=lambda kind: "-".join(map(str, kind)))
 def test_no_false_success(kind):
     outcomes = [check(kind, seed) for seed in range(8)]
@@ -25,6 +26,7 @@ def test_tiny_units_on_a_sparse_working_set_in_float32():
     assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
 
 
+@pytest.mark.slow
 def test_a_barely_active_ball_on_a_wide_matrix_in_float32():
     kind = Kind("squared", "ball", (50, 300), "float32", False)
     for seed in (7210, 7231, 7251):
@@ -32,6 +34,7 @@ def test_a_barely_active_ball_on_a_wide_matrix_in_float32():
         assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
 
 
+@pytest.mark.slow
 def test_a_flat_tail_on_a_wide_matrix_is_not_crawled_along():
     outcome = check(Kind("poisson", "box", (50, 300), "float64", True), 100053)
     assert outcome.status == jp.Status.CONVERGED and not outcome.false_success

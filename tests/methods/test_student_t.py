@@ -8,6 +8,7 @@ import jaxprox as jp
 pytestmark = pytest.mark.optimized
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("d, s", jp.problems.CASES)
 def test_default_converges_in_few_products(d, s, seed):
@@ -19,6 +20,7 @@ def test_default_converges_in_few_products(d, s, seed):
     assert result.stats.products <= (800 if s else {20: 1200, 40: 3000, 60: 6000, 80: 12000}[d])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("d, s", jp.problems.CASES)
 def test_float32_meets_its_default_rule(d, s):
     wide, narrow = (jp.problems.student_t(2**12, d, s, dtype=t) for t in (np.float64, np.float32))
@@ -28,6 +30,7 @@ def test_float32_meets_its_default_rule(d, s):
     assert wide.certify(result.x)[0] == pytest.approx(float(least), rel=1e-5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("n, s", [(1000, 0), (3 * 2**11, 64)])
 def test_other_sizes_and_the_default_rule(n, s):
     case = jp.problems.student_t(n, 40, s, whole_groups=s > 0)

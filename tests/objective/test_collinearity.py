@@ -31,6 +31,7 @@ def fit(A, g, dtype=float, **options):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("shift", [0, 30, 1e6, 1.8e9])
 @pytest.mark.parametrize(
     "form, g", [(np.asarray, L1(WEIGHTS)), (scipy.sparse.csr_array, FreeIntercept(L1(1.0)))]
@@ -93,6 +94,7 @@ def least_squares(x, A):
     return jnp.sum((A @ x - Y.astype(x.dtype)) ** 2) / 2
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("plain", [False, True], ids=["datafit", "plain function"])
 @pytest.mark.parametrize(
     "dtype, shifts, digits", [("f8", [1e6, 1e8, 1.8e9, 1e12], 1e-7), ("f4", [1e2, 1e3, 1e5], 1e-3)]

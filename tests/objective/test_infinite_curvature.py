@@ -17,6 +17,7 @@ def mixed(x, mixing, slopes):
     return jnp.sum((mixing @ x) ** 1.5) + x @ slopes
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("n", [4, 132], ids=["dense", "matrix-free"])
 @pytest.mark.parametrize("start", [1.0, 0.0, 1e-60])
 def test_at_a_lower_bound(n, start):

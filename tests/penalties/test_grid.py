@@ -172,6 +172,7 @@ def test_the_grid_has_every_penalty():
     assert set(P.__all__) - covered == {"Constraint", "Penalty", "Zero"}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", CONVEX)
 def test_prox_and_value_match_cvxpy(name):
     for seed in range(2):

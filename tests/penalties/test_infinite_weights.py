@@ -57,6 +57,7 @@ def _probe(g, factor):
     return (found, slopes, in_others), extra
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", CASES)
 def test_an_infinite_weight_is_the_limit_of_large_ones(name):
     g = CASES[name](np.inf)

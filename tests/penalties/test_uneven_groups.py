@@ -89,6 +89,7 @@ def test_an_even_step_agrees_with_a_scalar(g):
     chex.assert_trees_all_close(run(v, 2.0), run(v, np.full_like(v, 2.0)), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_solution_and_its_derivative_with_columns_1e6_apart():
     n, dtype, rng = 140, np.float32, np.random.default_rng(0)  # Too many to factorise.
     scales = np.tile([1e-3, 1e3, 1.0, 30.0], n // 4)

@@ -33,6 +33,7 @@ LOGISTIC = peers.LogisticRegression(C=1 / (0.05 * WEIGHTS.sum()), solver="newton
 NEWTON = {"alpha": 0.05, "solver": "newton-cholesky", "tol": 1e-12}
 
 
+@pytest.mark.sampled
 @parametrize_with_checks(
     [
         StudentTRegressor(),

@@ -78,6 +78,7 @@ def test_groups_and_sparse_values_by_cg():
     check(solve, {"values": matrix.data, "y": y, "lam": 1.5})
 
 
+@pytest.mark.slow
 def test_a_penalty_for_each_leaf_with_args_and_closures():
     size = 36
     shapes = {"box": (size,), "ball": (size,), "tv": (size,), "mcp": (size,), "low": (4, 3)}
@@ -153,6 +154,7 @@ def lasso_slope(A, x):
     return np.append(slope, np.abs(x).sum())
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("n", [8, 132], ids=["dense", "cg"])
 def test_float32(n):
     A, y = regression(300, n)
@@ -217,6 +219,7 @@ def test_a_failure_in_a_batch_spoils_its_own_derivative_alone():
     assert np.isnan(gradients(lams, np.zeros(4))[0][1])
 
 
+@pytest.mark.slow
 def test_hessian_under_vmap():
     n = 8
     A, y = regression(200, n)

@@ -20,6 +20,7 @@ def check(environment, cases):
     assert not failures, "\n".join(failures)
 
 
+@pytest.mark.slow
 def test_a_case_of_each_kind(worker_environment):
     cases = ["Explicit eager/lambda_max", "batch/step", "both/minimize/derivatives"]
     check(worker_environment, cases)

@@ -100,6 +100,7 @@ DOORS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("door", DOORS)
 def test_a_healthy_call_passes_jaxs_strict_checks(door):
     x0 = {"w": np.zeros(2, np.float32), "b": np.float32(1)}

@@ -106,6 +106,7 @@ def test_history_has_an_entry_a_step():
     np.testing.assert_array_equal(history.start_fun[1:steps], history.fun[: steps - 1])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("shape", "orthonormal", "method"),
     [

@@ -50,11 +50,13 @@ def reports(worker_environment):
     return launch(worker_environment, [",".join(CASES)])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_four_devices(reports, name):
     check(name, reports[name])
 
 
+@pytest.mark.slow
 def test_two_processes(worker_environment):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

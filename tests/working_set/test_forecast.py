@@ -77,6 +77,7 @@ def test_no_gradient_within_the_error_moves_a_row_that_is_cleared(g):
     assert cleared.sum() > N / 5
 
 
+@pytest.mark.slow
 def test_the_residuals_along_a_loose_path_are_those_of_all_columns():
     f = jp.Datafit(losses.Squared(Y, weights=WEIGHTS), operators.WithIntercept(X))
     found = jp.path(f, penalties.FreeIntercept(penalties.L1(1.0)), num=60, ratio=0.05, tol=0.1)

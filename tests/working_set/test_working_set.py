@@ -57,6 +57,7 @@ def test_a_solution_too_dense_for_the_buffer():
     assert_allclose(x, soft(x - (X @ x - Y) @ X, 1e-3), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_standardized_groups_with_an_intercept():
     ids, weights = rng.permutation(N) // 5, rng.uniform(10, 20, N // 5)
     A = operators.WithIntercept(operators.Standardized(scipy.sparse.csr_array(SPARSE)))
@@ -72,6 +73,7 @@ def test_sparse_standardized_groups_with_an_intercept():
     assert_allclose(misfit.sum(), 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_several_outputs_in_float32():
     labels = np.argmax(X[:, :3], axis=1)
     f = jp.Datafit(losses.Multinomial(labels), X)
@@ -82,6 +84,7 @@ def test_several_outputs_in_float32():
     assert_allclose(x, soft(x - gradient, 2.0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_and_its_derivatives():
     def fun(y, lam):
         result = lasso(X, y, lam)
@@ -110,6 +113,7 @@ def with_condition(number, seed=2):
     return left * np.geomspace(1, 1 / number, 100) @ right, own.normal(size=200)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "A, y, lam",
     [
@@ -143,6 +147,7 @@ class Doubled(penalties.L1):
         return super().prox(v, step * np.arange(1.0, 13).reshape(6, 2))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "g",
     [
