@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.first_call import SOLVES, fusions
 
-# The counts with JAX 0.10.2 and the older code generator, plus 3%.
+# The counts with JAX 0.10.2 and the older code generator, plus about 3%.
 MOST = dict(zip(SOLVES, [240, 199, 602, 257], strict=True))
 
 
