@@ -7,7 +7,6 @@ import argparse
 import multiprocessing
 import os
 import re
-import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -66,10 +65,11 @@ def main():
     parser.add_argument("--everywhere", action="store_true", help="both dtypes on both cards")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     options = parser.parse_args()
+    # The workers start it too, but a failure there would be reported only as a broken pool.
     start_the_compiler()
     print("XLA's notices that it finds no CUDA driver are expected.")
-    print(f"{'program':22} {'card':5} {'dtype':8} {'fusions':>7} {'memory':>7} {'allowed':>7}")
-    sys.stdout.flush()
+    header = f"{'program':22} {'card':5} {'dtype':8} {'fusions':>7} {'memory':>7} {'allowed':>7}"
+    print(header, flush=True)
     cases = [
         (name, card, dtype)
         for position, name in enumerate(PROGRAMS)
