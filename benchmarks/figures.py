@@ -54,17 +54,17 @@ def convergence(records: Records, options: argparse.Namespace) -> Any:
         records.add(d=80, delta=delta, order=np.polyfit(tail[:-1], tail[1:], 1)[0], **row)
     left.set(xlabel="step", ylabel="residual")
     right.set(xlabel="step", ylabel="distance to the last iterate")
-    left.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle(f"Algorithm 1, d = 80 dB, n = {options.size}")
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=2**12)
+    parser.add_argument("--size", type=int, default=2**16)
     parser.add_argument("--trials", type=int, default=3)
     parser.add_argument("--deltas", type=int, default=11, help="points of Figure 1")
-    parser.add_argument("--cap", type=float, default=60, help="seconds for each run")
+    parser.add_argument("--cap", type=float, default=200, help="seconds for each run")
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
