@@ -103,7 +103,7 @@ def _while(equation: Any, inputs: list[_Value], tally: Tally) -> list[_Value]:
 
 def _scan(equation: Any, inputs: list[_Value], tally: Tally) -> list[_Value]:
     params = equation.params
-    first, kept = params["num_consts"], params["num_carry"]
+    first, kept = _constants_and_carried(equation)
     carry, rows = [_Value(each.array, False) for each in inputs[first : first + kept]], []
     order = slice(None, None, -1 if params["reverse"] else 1)
     for index in range(params["length"])[order]:
@@ -112,6 +112,21 @@ def _scan(equation: Any, inputs: list[_Value], tally: Tally) -> list[_Value]:
         carry = [_Value(each.array, False) for each in outputs[:kept]]
         rows.append([each.array for each in outputs[kept:]])
     return carry + [_Value(jnp.stack(column), False) for column in zip(*rows[order], strict=True)]
+
+
+def _constants_and_carried(scan: Any) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried.
+
+    JAX's versions record this differently. In all, only what is scanned over or stacked has
+    another shape inside the body.
+    """
+
+    def unchanged(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.shape for a, b in zip(outside, inside, strict=True))
+
+    body = scan.params["jaxpr"]
+    carried = unchanged(scan.outvars, body.out_avals)
+    return unchanged(scan.invars, body.in_avals) - carried, carried
 
 
 def _cond(equation: Any, inputs: list[_Value], tally: Tally) -> list[_Value]:
