@@ -90,7 +90,7 @@ def feasibility_round(problem: Problem, x: Array, scales: Scales) -> Round:
 
     Its weights are so large that the objective is lost in their rounding.
     """
-    even = jnp.full_like(scales.rows, jnp.exp(jnp.mean(jnp.log(scales.rows))))
+    even = jnp.broadcast_to(jnp.exp(jnp.mean(jnp.log(scales.rows))), scales.rows.shape)
     stiffness = scales.stiffness / epsilon(x)
     force = stiffness * scales.length
     nudge = _NUDGE * scales.length * probe(0, x) * jax.lax.rsqrt(x.size * scales.columns)

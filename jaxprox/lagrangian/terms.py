@@ -50,7 +50,7 @@ class Rows(PerLeaf):
     def pool(self, metric: Array) -> Array:
         pieces = self._pieces(metric)
         return self._join(
-            [own if h.separable else jnp.full_like(own, jnp.mean(own)) for h, own in pieces]
+            [own if h.separable else jnp.broadcast_to(own.mean(), own.shape) for h, own in pieces]
         )
 
     def _stepped(self, v: Array, step: Numbers) -> Iterator[tuple[Penalty, Array, Numbers]]:

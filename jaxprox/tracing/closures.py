@@ -68,7 +68,9 @@ class Closure(Pytree):
         inputs = [_as_type(value, aval) for value, aval in zip(values, types, strict=True)]
 
         def evaluate(*inputs: Any) -> list:
-            return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(inputs[:count])))(*inputs[count:])
+            outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(inputs[:count])))(*inputs[count:])
+            # Older JAX returns a constant output as a literal, which has no arithmetic.
+            return [each if isinstance(each, Array) else jnp.asarray(each) for each in outputs]
 
         return jax.tree.unflatten(self.outputs, sharding.call_as_typed(evaluate, types, *inputs))
 
