@@ -5,8 +5,10 @@ import pytest
 
 from benchmarks.first_call import SOLVES, fusions
 
-# The counts with JAX 0.10.2 and the older code generator, plus about 3%.
-MOST = dict(zip(SOLVES, [240, 199, 602, 257], strict=True))
+# The counts with JAX 0.10.2, plus about 3%. The tests use its older code generator where they can.
+OLDER_GENERATOR, NEWER_GENERATOR = [240, 199, 602, 257], [307, 279, 789, 338]
+COUNTS = OLDER_GENERATOR if jax.__version_info__ < (0, 11) else NEWER_GENERATOR
+MOST = dict(zip(SOLVES, COUNTS, strict=True))
 
 
 @pytest.mark.slow
