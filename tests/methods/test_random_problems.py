@@ -35,6 +35,8 @@ def test_a_barely_active_ball_on_a_wide_matrix_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_flat_tail_on_a_wide_matrix_is_not_crawled_along():
+    # Its last steps are at the level of rounding. Unoptimised, JAX 0.12 stalls at the minimum.
     outcome = check(Kind("poisson", "box", (50, 300), "float64", True), 100053)
     assert outcome.status == jp.Status.CONVERGED and not outcome.false_success
