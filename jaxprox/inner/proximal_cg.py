@@ -160,9 +160,7 @@ def _iterate(
             y * metric * y,
         )
     )
-    weights, scalars, refused = _decide(
-        found, last, subproblem.accuracy.absolute, is_curved=not penalty.separable
-    )
+    weights, scalars, refused = _decide(found, last, subproblem.accuracy.absolute)
 
     s = weights.of_p * p + weights.of_s * now.s
     hessian_s = weights.of_p * hessian_p + weights.of_s * now.hessian_s
@@ -179,28 +177,31 @@ def _iterate(
 
 
 def _decide(
-    found: _Sums, last: _Scalars, allowed: Array | float, is_curved: bool
+    found: _Sums, last: _Scalars, allowed: Array | float
 ) -> tuple[_Weights, _Scalars, Array]:
     """The weights, the next scalars, and whether the prox's step was too long to keep."""
     eps, curvature = epsilon(found.pMp), ratio(found.pHp, found.pMp)
     lipschitz, too_long = revise_bound(last.lipschitz, curvature)
 
-    by_cg = _cg_weights(found, continues=last.was_cg > 0)
+    after_cg = last.was_cg > 0
+    by_cg = _cg_weights(found, continues=after_cg)
     on_face = found.across_kinks <= eps**0.5 * found.pMp
     conjugate = on_face & (found.pKp > 0) & (by_cg.of_p > 0)
 
     uphill = found.pMp + last.extrapolation * found.pMs < 0
-    momentum, extrapolation = next_momentum(last.momentum, restart=uphill | conjugate)
+    # CG may overshoot a kink. Momentum would carry the step back past it too, and so on for ever.
+    momentum, extrapolation = next_momentum(last.momentum, restart=uphill | conjugate | after_cg)
     by_fista = _Weights(of_p=1.0, of_s=last.extrapolation, move_p=1.0, move_s=extrapolation)
 
-    # CG finds its own step length, so it need not refuse a prox step that was too long.
+    # CG finds its own step length, so the prox's may be twice too long. Beyond that it would
+    # misjudge a group's curvature, which is measured along it.
     refused = too_long & ~conjugate
+    lipschitz = jnp.where(refused, lipschitz, jnp.maximum(last.lipschitz, curvature / 2))
     stay = _Weights(of_p=0.0, of_s=1.0, move_p=0.0, move_s=0.0)
     error_norm = jnp.sqrt(found.error_squared)
     improvable = (error_norm > allowed) & (found.pMp > eps**2 * found.y_squared)
     scalars = _Scalars(
-        # A group's curvature is measured along the prox's step, which must therefore stay short.
-        lipschitz=jnp.where(refused | is_curved, lipschitz, last.lipschitz),
+        lipschitz=lipschitz,
         momentum=jnp.where(refused, last.momentum, momentum),
         extrapolation=jnp.where(refused, last.extrapolation, extrapolation),
         was_cg=conjugate,
