@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from jaxprox import curvature, inner, losses, methods, operators, penalties, problems
-from jaxprox.compat.names import keep_old_names
+from jaxprox.compat import keep_old_names
 from jaxprox.objective.datafit import Datafit
 from jaxprox.result import ConvergenceWarning, History, Result, Stats, Status
 from jaxprox.selection.cross_validation import CrossValidation, cross_validate

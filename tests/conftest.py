@@ -18,12 +18,17 @@ if not hasattr(jax, "enable_x64"):  # Older JAX has it under `experimental`.
 _GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
 # XLA's older code generator halves the time that compiling takes. It is gone from JAX 0.11 on.
 _OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-_QUICK_FLAGS = f"{_GIVEN_FLAGS} {_OLDER_GENERATOR}".strip()
+# Every core has a worker, so compiling a program in pieces would only add their fixed costs.
+_QUICK_FLAGS = f"{_GIVEN_FLAGS} {_OLDER_GENERATOR} --xla_cpu_parallel_codegen_split_count=1".strip()
 
 # XLA reads its flags once. The demo and the notebooks then run as they do for users.
 os.environ["XLA_FLAGS"] = _QUICK_FLAGS
 jax.jit(lambda x: x + 1)(0)
 os.environ["XLA_FLAGS"] = _GIVEN_FLAGS
+
+# Recording where each operation came from, and collecting young objects, take a tenth of the time.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)
 
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -36,7 +41,7 @@ MAPS = Path("/proc/self/maps")
 
 # These folders' own arithmetic is explicit, so anything that the flags refuse is the library's.
 STRICT_FOLDERS = {
-    "linalg",
+    "numerics",
     "losses",
     "objective",
     "operators",

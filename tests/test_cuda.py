@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxprox.linalg import cg
+from jaxprox.numerics import cg
 
 
 def lower(function, *shapes, platform="cuda"):

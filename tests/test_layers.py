@@ -7,8 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jaxprox"
 LAYERS = [
     "tracing",
-    "linalg",
-    "autodiff",
+    "numerics",
     "result",
     "operators",
     "losses",
@@ -61,7 +60,7 @@ GRAPH = {module: set(imports(file)) for module, file in FILES.items()}
 
 def test_the_top_holds_only_what_users_look_for():
     loose = {file.stem for file in PACKAGE.glob("*.py")}
-    assert loose == {"__init__", "__main__", "optax", "plot", "problems", "result"}
+    assert loose == {"__init__", "__main__", "compat", "optax", "plot", "problems", "result"}
 
 
 def test_no_module_imports_from_a_layer_above_it():

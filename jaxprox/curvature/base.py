@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap
+from jaxprox.numerics.vectors import LinearMap
 from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxprox.curvature.base import Curvature, Factors, Model, Request
 from jaxprox.curvature.gram_matrix import gram_matrix, gram_matrix_of_outputs
-from jaxprox.linalg.vectors import LinearMap, as_matrix
 from jaxprox.losses import Elementwise, Multinomial
+from jaxprox.numerics.vectors import LinearMap, as_matrix
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
 from jaxprox.tracing.pytree import static

@@ -9,9 +9,8 @@ from jax import Array
 from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.curvature.datafit import clipped_weights
 from jaxprox.curvature.gram import has_fixed_hessian
-from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon
 from jaxprox.losses import Elementwise
-from jaxprox.objective.faces import free_coordinates
+from jaxprox.numerics.vectors import LinearMap, as_matrix, dot, epsilon
 from jaxprox.objective.linearization import (
     Jacobian,
     Weighing,
@@ -19,7 +18,7 @@ from jaxprox.objective.linearization import (
     gram_product,
     weighted_gram,
 )
-from jaxprox.objective.metric import hessian_matrix, hessian_point
+from jaxprox.objective.metric import free_coordinates, hessian_matrix, hessian_point
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, only_when, when
 

@@ -6,8 +6,8 @@ from jax import Array
 from jaxprox.curvature.base import Curvature, Model, Request
 from jaxprox.curvature.datafit import concave_diagonal
 from jaxprox.curvature.gram_matrix import gram_matrix
-from jaxprox.linalg.vectors import dot, epsilon, sums
 from jaxprox.losses import MultiSquared, Squared
+from jaxprox.numerics.vectors import dot, epsilon, sums
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.arrays import per_row

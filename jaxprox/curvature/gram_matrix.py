@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxprox.linalg.vectors import LinearMap, number_true
+from jaxprox.numerics.vectors import LinearMap, number_true
 from jaxprox.operators import Operator
 from jaxprox.tracing.control import count, fori_loop, scan
 

@@ -5,10 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature, Model, Request
-from jaxprox.linalg.lanczos import least_eigenvalue
-from jaxprox.linalg.vectors import LinearMap, as_matrix, probe
-from jaxprox.objective.faces import free_coordinates
-from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, hessian_matrix, hessian_point
+from jaxprox.numerics.lanczos import least_eigenvalue
+from jaxprox.numerics.vectors import LinearMap, as_matrix, probe
+from jaxprox.objective.metric import (
+    DENSE_HESSIAN_SIZE,
+    free_coordinates,
+    hessian_matrix,
+    hessian_point,
+)
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, when
 from jaxprox.tracing.pytree import static

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.base import Curvature, Model, Request
-from jaxprox.linalg.vectors import as_matrix, dot, epsilon, norm, ratio
+from jaxprox.numerics.vectors import as_matrix, dot, epsilon, norm, ratio
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import fori_loop, select
 from jaxprox.tracing.pytree import static

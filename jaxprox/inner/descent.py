@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Subproblem
-from jaxprox.linalg.vectors import ratio, sums
+from jaxprox.numerics.vectors import ratio, sums
 from jaxprox.tracing.control import count, short_loop
 
 # A bound that fails is raised to this multiple of the curvature met, so that it seldom fails again.

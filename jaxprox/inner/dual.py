@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.curvature.base import Curvature, Factors
 from jaxprox.inner.base import InnerSolver, Subproblem
-from jaxprox.linalg.vectors import LinearMap, dot, ratio, sums
+from jaxprox.numerics.vectors import LinearMap, dot, ratio, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import select
 

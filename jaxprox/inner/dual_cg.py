@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem
 from jaxprox.inner.dual import Dual, DualPoint, DualSolver, Multiplier
-from jaxprox.linalg.search import near_exact_search
-from jaxprox.linalg.vectors import probe, ratio, sums
+from jaxprox.numerics.search import near_exact_search
+from jaxprox.numerics.vectors import probe, ratio, sums
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, select, while_loop
 

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem
 from jaxprox.inner.dual import Dual, DualPoint, DualSolver, Multiplier
-from jaxprox.linalg.cg import CGResult, conjugate_gradients
-from jaxprox.linalg.search import backtrack
-from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio
+from jaxprox.numerics.cg import CGResult, conjugate_gradients
+from jaxprox.numerics.search import backtrack
+from jaxprox.numerics.vectors import LinearMap, dot, epsilon, norm, ratio
 from jaxprox.objective.work import Work
 from jaxprox.tracing.arrays import Numbers, cast_floats
 from jaxprox.tracing.control import select, while_loop

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.descent import Candidate, descend, first_candidate
-from jaxprox.linalg.momentum import next_momentum
-from jaxprox.linalg.vectors import dot, epsilon, norm
+from jaxprox.numerics.momentum import next_momentum
+from jaxprox.numerics.vectors import dot, epsilon, norm
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import while_loop

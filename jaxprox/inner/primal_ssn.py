@@ -10,8 +10,8 @@ from jaxprox.curvature.base import Curvature
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.descent import Candidate, descend, first_candidate
 from jaxprox.inner.projected_search import projected_search, sharpened
-from jaxprox.linalg import face
-from jaxprox.linalg.vectors import norm, probe, sums
+from jaxprox.numerics import face
+from jaxprox.numerics.vectors import norm, probe, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, while_loop

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxprox.inner.base import Subproblem
 from jaxprox.inner.descent import Candidate
-from jaxprox.linalg.face import FaceStep
-from jaxprox.linalg.search import accelerating, backtrack
-from jaxprox.linalg.vectors import epsilon, norms, ratio, sums
+from jaxprox.numerics.face import FaceStep
+from jaxprox.numerics.search import accelerating, backtrack
+from jaxprox.numerics.vectors import epsilon, norms, ratio, sums
 from jaxprox.penalties.subgradients import sharpen, sharpening
 from jaxprox.tracing.control import select
 

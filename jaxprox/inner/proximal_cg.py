@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
 from jaxprox.inner.descent import revise_bound
-from jaxprox.linalg.momentum import next_momentum
-from jaxprox.linalg.vectors import epsilon, ratio, sums
+from jaxprox.numerics.momentum import next_momentum
+from jaxprox.numerics.vectors import epsilon, ratio, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties.restriction import evened, is_transparent

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import Subproblem
-from jaxprox.linalg import face
-from jaxprox.linalg.vectors import LinearMap, epsilon, norm, probe
+from jaxprox.numerics import face
+from jaxprox.numerics.vectors import LinearMap, epsilon, norm, probe
 from jaxprox.tracing.control import count, only_when, scan, select
 
 # The most diagonals on each side of the main one: enough for a cubic trend filter.

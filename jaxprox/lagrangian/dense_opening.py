@@ -16,7 +16,7 @@ from jaxprox.lagrangian.newton import formed
 from jaxprox.lagrangian.opening import RELAXATION, Proposal, Start
 from jaxprox.lagrangian.scales import has_small_jacobian
 from jaxprox.lagrangian.terms import Rows, Split
-from jaxprox.linalg.vectors import as_matrix, dot, epsilon, probe
+from jaxprox.numerics.vectors import as_matrix, dot, epsilon, probe
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, fori_loop, select, while_loop

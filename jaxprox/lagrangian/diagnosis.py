@@ -10,9 +10,9 @@ from jaxprox.lagrangian.function import Lagrangian
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split, take_terms
-from jaxprox.linalg import face
-from jaxprox.linalg.vectors import epsilon, probe, sums
 from jaxprox.loop.diagnosis import is_beside_a_pole
+from jaxprox.numerics import face
+from jaxprox.numerics.vectors import epsilon, probe, sums
 from jaxprox.objective.flat_tail import (
     Journey,
     approach_to,

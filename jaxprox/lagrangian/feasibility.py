@@ -14,7 +14,7 @@ from jaxprox.lagrangian.newton import Descent, Goal
 from jaxprox.lagrangian.optimality import relative_tolerance, row_rounding
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.schedule import Round
-from jaxprox.linalg.vectors import dot, epsilon, probe
+from jaxprox.numerics.vectors import dot, epsilon, probe
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count
 

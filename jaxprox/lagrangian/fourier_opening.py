@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxprox.lagrangian.opening import RELAXATION, Proposal, Start
 from jaxprox.lagrangian.terms import Chain, Split
-from jaxprox.linalg.vectors import norm, ratio
 from jaxprox.losses import Squared
+from jaxprox.numerics.vectors import norm, ratio
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.operators import Identity, Operator

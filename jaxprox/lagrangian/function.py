@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.terms import Split
-from jaxprox.linalg.vectors import LinearMap, dot
+from jaxprox.numerics.vectors import LinearMap, dot
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.pytree import Pytree
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxprox.lagrangian.opening import Proposal, Start
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split
-from jaxprox.linalg.vectors import LinearMap, dot, norm, probe, ratio
+from jaxprox.numerics.vectors import LinearMap, dot, norm, probe, ratio
 from jaxprox.objective.metric import prox_step
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
-from jaxprox.linalg.search import SUFFICIENT_DECREASE
-from jaxprox.linalg.vectors import dot, ratio
+from jaxprox.numerics.search import SUFFICIENT_DECREASE
+from jaxprox.numerics.vectors import dot, ratio
 from jaxprox.tracing.control import count, select, while_loop
 
 # The search ends where the slope is this share of the first.

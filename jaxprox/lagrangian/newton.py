@@ -17,8 +17,8 @@ from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.line_search import search_towards
 from jaxprox.lagrangian.optimality import imbalance
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, finite_or_zero, probe
 from jaxprox.methods.accuracy import LOOSEST_FORCING
+from jaxprox.numerics.vectors import LinearMap, as_matrix, epsilon, finite_or_zero, probe
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, fori_loop, while_loop
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split
-from jaxprox.linalg.vectors import dot, epsilon, norm, ratio
+from jaxprox.numerics.vectors import dot, epsilon, norm, ratio
 from jaxprox.objective.metric import prox_step
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import measure_stationarity

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.terms import Linearization, Split
-from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, finite_or_zero, norm, probe, ratio
+from jaxprox.numerics.vectors import (
+    LinearMap,
+    as_matrix,
+    epsilon,
+    finite_or_zero,
+    norm,
+    probe,
+    ratio,
+)
 from jaxprox.objective.metric import Metric, hessian_point
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Identity, Operator

@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox.lagrangian.newton import Descent, Goal
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.numerics.vectors import epsilon
 
 # The first weight, over the stiffness: the terms already shape the step, and their kinks are mild.
 FIRST_WEIGHT = 10

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, epsilon
+from jaxprox.numerics.vectors import LinearMap, epsilon
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Operator
 from jaxprox.penalties import Penalty, PerLeaf

@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox.lagrangian.feasibility import Search
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.result import Status, first_that_applies
 from jaxprox.tracing.control import count, select
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
 from jaxprox.loop.diagnosis import diagnose, meets_broken_prox
 from jaxprox.loop.progress import (
     Progress,
@@ -16,6 +15,7 @@ from jaxprox.loop.progress import (
     prefer_if_lower,
 )
 from jaxprox.loop.state import PUT_OFF, LoopState, Setup
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.flat_tail import Approach, Journey, approach_to, has_a_tail, tail_directions
 from jaxprox.objective.hidden_descent import (
     Descent,

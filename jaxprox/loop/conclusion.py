@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import dot, epsilon, norm, norms
 from jaxprox.loop import history
 from jaxprox.loop.progress import confirm_bounded
 from jaxprox.loop.state import LoopState, Setup
+from jaxprox.numerics.vectors import dot, epsilon, norm, norms
 from jaxprox.objective.centring import to_solver, to_user
 from jaxprox.objective.metric import Metric
 from jaxprox.objective.stopping import paper_residual, root_objective

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.hidden_descent import least_gain
 from jaxprox.objective.metric import Metric, prox_step
 from jaxprox.objective.problem import Point

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.problem import Problem
 
 NOT_YET_KNOWN = -1

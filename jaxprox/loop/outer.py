@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
 from jaxprox.loop import display, history
 from jaxprox.loop.assessment import Assessment, assess
 from jaxprox.loop.conclusion import as_the_user_holds_it, conclude
@@ -11,6 +10,7 @@ from jaxprox.loop.progress import out_of_steps, start_progress
 from jaxprox.loop.settings import Settings
 from jaxprox.loop.state import PUT_OFF, LoopState, Setup, first_state
 from jaxprox.methods.base import Iterate, Method, Step
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.centring import to_solver, to_user
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work

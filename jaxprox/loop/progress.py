@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
 from jaxprox.loop.diagnosis import Symptoms, no_symptoms, note_steepness, note_symptoms
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity
 from jaxprox.penalties.coercive import is_shrinkage

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import ratio
 from jaxprox.loop.bar import PathCount, report_solve
 from jaxprox.loop.conclusion import conclude
 from jaxprox.loop.null_model import overwhelming, threshold
@@ -15,6 +14,7 @@ from jaxprox.loop.progress import resume_progress, start_progress
 from jaxprox.loop.settings import Settings
 from jaxprox.loop.state import PUT_OFF, LoopState, Setup, first_state
 from jaxprox.methods.base import Method
+from jaxprox.numerics.vectors import ratio
 from jaxprox.objective.centring import to_user
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work

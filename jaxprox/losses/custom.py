@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.autodiff.completion import twice_differentiable
-from jaxprox.autodiff.offers import offers_of
 from jaxprox.losses.base import Elementwise
+from jaxprox.numerics.derivative_offers import offers_of
+from jaxprox.numerics.differentiable import twice_differentiable
 from jaxprox.tracing.arrays import (
     ArraySpec,
     Numbers,

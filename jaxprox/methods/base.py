@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox.linalg.vectors import ratio
+from jaxprox.numerics.vectors import ratio
 from jaxprox.objective.evaluator import Evaluation
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.metric import Metric

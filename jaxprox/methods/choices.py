@@ -81,6 +81,8 @@ class Parts(NamedTuple):
     """Whether the search may go beyond the subproblem's solution."""
     remembers_metric: bool = False
     secant_steps: bool = False
+    watches_cg: bool = False
+    """Whether a long run of CG on one face may lead to a subproblem solved in one go."""
 
     @property
     def on_a_matrix(self) -> bool:
@@ -114,6 +116,7 @@ def choose_parts(
         lengthens=not has_jacobian,
         remembers_metric=is_free and is_small,
         secant_steps=is_free and not has_jacobian,
+        watches_cg=not is_small,
     )
 
 

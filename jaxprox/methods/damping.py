@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Solution
-from jaxprox.linalg.vectors import dot, epsilon, ratio
 from jaxprox.methods.base import Iterate
 from jaxprox.methods.line_search import predicted_gain
+from jaxprox.numerics.vectors import dot, epsilon, ratio
 from jaxprox.objective.problem import Problem
 
 # The first mu over the relative residual, so that a warm start is hardly damped. An exact model

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxprox.curvature.base import Request
 from jaxprox.inner.base import Accuracy, Subproblem
-from jaxprox.linalg.vectors import norm
 from jaxprox.methods import damping as damping_rule
 from jaxprox.methods.accuracy import aim_step, is_slow_quadratic, ran_long_on_one_face
 from jaxprox.methods.base import Iterate, Method, Report, Step, Stepper, make_stepper
@@ -20,9 +19,10 @@ from jaxprox.methods.line_search import line_search, solve_for_arc
 from jaxprox.methods.newton import Newton
 from jaxprox.methods.secant_steps import follow_with_secant_steps
 from jaxprox.methods.splitting import SplittingThenNewton
+from jaxprox.numerics.vectors import norm
 from jaxprox.objective.evaluator import Evaluation, Outlook
 from jaxprox.objective.hidden_descent import Hessian
-from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, Metric
+from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count
 from jaxprox.tracing.pytree import OwnState
@@ -116,7 +116,6 @@ class NewtonStepper(Stepper[NewtonMemory]):
 
     def init(self, x: Array) -> NewtonMemory:
         parts, no, zeros = self.parts, jnp.array(False), jnp.zeros_like(x)
-        is_large_function = not self.problem.is_datafit and x.size > DENSE_HESSIAN_SIZE
         return NewtonMemory(
             damping=damping_rule.first(x),
             curvature=parts.curvature.init(x),
@@ -125,7 +124,7 @@ class NewtonStepper(Stepper[NewtonMemory]):
             earlier_metric=damping_rule.EarlierMetric(zeros, zeros)
             if parts.remembers_metric
             else None,
-            cg_ran_long=no if is_large_function else None,
+            cg_ran_long=no if parts.watches_cg else None,
             secant_length=count() if parts.secant_steps else None,
         )
 

@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.momentum import next_momentum
-from jaxprox.linalg.search import backtrack
-from jaxprox.linalg.vectors import dot, norm, ratio
 from jaxprox.methods.base import Iterate, Method, Report, Step, Stepper, make_stepper
+from jaxprox.numerics.momentum import next_momentum
+from jaxprox.numerics.search import backtrack
+from jaxprox.numerics.vectors import dot, norm, ratio
 from jaxprox.objective.evaluator import Evaluation
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.work import Work

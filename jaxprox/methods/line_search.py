@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
-from jaxprox.linalg.armijo import armijo_search
-from jaxprox.linalg.vectors import dot, epsilon, norms
 from jaxprox.methods.base import Iterate
 from jaxprox.methods.choices import Parts
+from jaxprox.numerics.armijo import armijo_search
+from jaxprox.numerics.vectors import dot, epsilon, norms
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, select, when, while_loop

@@ -13,8 +13,6 @@ from jaxprox.curvature import DatafitHessian, ShiftedHessian
 from jaxprox.curvature.base import Curvature, Request
 from jaxprox.inner import DualSSN, PrimalSSN
 from jaxprox.inner.base import Accuracy, InnerSolver, Solution, Subproblem
-from jaxprox.linalg.search import backtrack
-from jaxprox.linalg.vectors import dot, norm
 from jaxprox.methods.base import Iterate, Report, Step, Stepper, make_stepper
 from jaxprox.methods.paper import (
     AdaptiveLipschitzNewton,
@@ -22,6 +20,8 @@ from jaxprox.methods.paper import (
     LipschitzNewton,
     PaperNewton,
 )
+from jaxprox.numerics.search import backtrack
+from jaxprox.numerics.vectors import dot, norm
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing.control import count, while_loop
 from jaxprox.tracing.pytree import OwnState

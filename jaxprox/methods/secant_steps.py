@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem
-from jaxprox.linalg.search import SUFFICIENT_DECREASE, accelerating
-from jaxprox.linalg.vectors import LinearMap, dot, ratio, sums
 from jaxprox.methods.base import Iterate, Step
-from jaxprox.objective.faces import free_coordinates
-from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
+from jaxprox.numerics.search import SUFFICIENT_DECREASE, accelerating
+from jaxprox.numerics.vectors import LinearMap, dot, ratio, sums
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE, free_coordinates
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, fori_loop, select, when, while_loop
 

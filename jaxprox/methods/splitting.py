@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, epsilon, norm, norms, ratio, sums
 from jaxprox.methods.base import Iterate, Report, Step, Stepper
+from jaxprox.numerics.vectors import LinearMap, epsilon, norm, norms, ratio, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import outer, probe
+from jaxprox.numerics.vectors import outer, probe
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import WithIntercept
 from jaxprox.operators.intercept import centred

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg import face
-from jaxprox.linalg.vectors import dot, epsilon, number_true, sums
+from jaxprox.numerics import face
+from jaxprox.numerics.vectors import dot, epsilon, number_true, sums
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.slope_profile import dies_away, downhill_slopes

@@ -4,9 +4,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxprox.autodiff.completion import once_differentiable, twice_differentiable
-from jaxprox.autodiff.offers import Offers, offers_of
 from jaxprox.losses import Loss
+from jaxprox.numerics.derivative_offers import Offers, offers_of
+from jaxprox.numerics.differentiable import once_differentiable, twice_differentiable
 from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.pytree import Pytree
 

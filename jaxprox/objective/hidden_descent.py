@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg import face
-from jaxprox.linalg.search import Search, accelerating, backtrack
-from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio, sums
+from jaxprox.numerics import face
+from jaxprox.numerics.search import Search, accelerating, backtrack
+from jaxprox.numerics.vectors import LinearMap, dot, epsilon, norm, ratio, sums
 from jaxprox.objective.flat_tail import Approach
 from jaxprox.objective.metric import Metric, hessian_point, prox_step
 from jaxprox.objective.problem import Point, Problem

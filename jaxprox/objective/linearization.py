@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, sums
+from jaxprox.numerics.vectors import LinearMap, as_matrix, epsilon, sums
 from jaxprox.objective.problem import Problem
 from jaxprox.tracing import varying
 

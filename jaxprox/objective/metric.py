@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.equilibration import Sample, equilibrate
-from jaxprox.linalg.vectors import LinearMap, as_matrix, epsilon, outer, probe, ratio, sums
+from jaxprox.numerics.equilibration import Sample, equilibrate
+from jaxprox.numerics.vectors import LinearMap, as_matrix, epsilon, outer, probe, ratio, sums
 from jaxprox.objective.linearization import Jacobian, gram_product, has_room_for_jacobian
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
@@ -97,6 +97,14 @@ def prox_step(penalty: Penalty, diagonal: Array) -> Array:
     if takes_any_step(penalty, diagonal):
         return 1 / diagonal
     return jnp.exp(-penalty.pool(jnp.log(diagonal)))
+
+
+def free_coordinates(penalty: Penalty, point: Point, diagonal: Array) -> Array:
+    """Those that a proximal gradient step in the metric `diagonal` does not hold at a kink."""
+    step = 1 / penalty.pool(diagonal)
+    jacobian = penalty.prox_jacobian(point.x - step * point.gradient, step)
+    # Entries that the Jacobian maps to zero for a generic input are fixed.
+    return jacobian(probe(0, point.x)) != 0
 
 
 def takes_any_step(penalty: Penalty, diagonal: Array) -> bool:

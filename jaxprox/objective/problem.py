@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, epsilon, finite_or_zero, sums
 from jaxprox.losses import Elementwise, Loss, Squared
+from jaxprox.numerics.vectors import LinearMap, epsilon, finite_or_zero, sums
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.operators import Operator
@@ -103,14 +103,24 @@ class Problem(Pytree):
         return isinstance(self.loss, Elementwise) and self.loss.majorant_is_bound
 
     @property
+    def has_built_in_loss(self) -> bool:
+        """Whether f is one of the library's losses, all of which are bounded below."""
+        return not isinstance(self.f, BlackBox) and not is_users_own(self.loss)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether f is a plain function whose trace shows it to be piecewise polynomial."""
+        if not isinstance(self.f, BlackBox):
+            return False
+        jaxpr = self.f.function.jaxpr
+        return is_piecewise_polynomial(jaxpr, jaxpr.invars[:1])
+
+    @property
     def may_have_tails(self) -> bool:
         """Whether f + g could fall along a line for ever, and yet level off. No polynomial does."""
         if self.coercive:
             return False
-        if not isinstance(self.f, BlackBox):
-            return not self.fits_residuals
-        jaxpr = self.f.function.jaxpr
-        return not is_piecewise_polynomial(jaxpr, jaxpr.invars[:1])
+        return not (self.fits_residuals or self.is_polynomial)
 
     @property
     def seldom_has_tails(self) -> bool:
@@ -119,13 +129,13 @@ class Problem(Pytree):
 
     @property
     def may_have_poles(self) -> bool:
-        """False for one of the library's losses of `A x`, which are finite everywhere."""
-        return not self.is_datafit or is_users_own(self.loss)
+        """Whether f could fall without bound towards a finite point."""
+        return not (self.has_built_in_loss or self.is_polynomial)
 
     @property
     def is_bounded_below(self) -> bool:
-        """True for one of the library's losses of `A x`, beside the library's own penalties."""
-        return not self.may_have_poles and not has_own_prox(self.g)
+        """Whether f + g is known to be."""
+        return self.has_built_in_loss and not has_own_prox(self.g)
 
     @property
     def has_columns(self) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.linalg.vectors import dot, epsilon, finite_or_zero
+from jaxprox.numerics.vectors import dot, epsilon, finite_or_zero
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.penalties.custom import is_users_own
 from jaxprox.tracing.control import count, while_loop

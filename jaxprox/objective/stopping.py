@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon, norm, ratio, sums
 from jaxprox.losses import Elementwise
+from jaxprox.numerics.vectors import epsilon, norm, ratio, sums
 from jaxprox.objective.centring import user_gradient
 from jaxprox.objective.metric import Metric, prox_step, takes_any_step
 from jaxprox.objective.problem import Point, Problem

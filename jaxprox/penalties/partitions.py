@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.linalg.vectors import row_sums
+from jaxprox.numerics.vectors import row_sums
 from jaxprox.tracing.arrays import Numbers, as_real, is_traced
 from jaxprox.tracing.pytree import Pytree, static
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import put_rows, take_rows
+from jaxprox.numerics.vectors import put_rows, take_rows
 from jaxprox.penalties import L21, Custom, FreeIntercept, GroupL2, Penalty, Zero
 from jaxprox.penalties.partitions import Consecutive, Labelled
 from jaxprox.penalties.separable import Coordinatewise

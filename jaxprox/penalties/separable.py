@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import exact_sum
+from jaxprox.numerics.vectors import exact_sum
 from jaxprox.penalties.base import Constraint, Penalty
 from jaxprox.penalties.bounds import bound_violations, clip, fill_missing
 from jaxprox.penalties.guards import (

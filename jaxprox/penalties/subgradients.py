@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.penalties.base import Penalty
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import exact_sum
+from jaxprox.numerics.vectors import exact_sum
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import Rules, promoting
 from jaxprox.tracing.arrays import Numbers

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox.linalg import face
-from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, norm
+from jaxprox.numerics import face
+from jaxprox.numerics.vectors import LinearMap, as_matrix, dot, epsilon, norm
 from jaxprox.objective.centring import centre_problem, to_solver, to_user, user_gradient
 from jaxprox.objective.metric import (
     DENSE_HESSIAN_SIZE,

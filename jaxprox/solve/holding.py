@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon, norm
 from jaxprox.loop.assessment import assess
 from jaxprox.loop.state import LoopState, Setup, first_state
+from jaxprox.numerics.vectors import epsilon, norm
 from jaxprox.result import Result, Status
 from jaxprox.solve.entry import Task
 from jaxprox.tracing.control import count, select, when, while_loop

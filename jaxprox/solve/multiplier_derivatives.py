@@ -16,7 +16,7 @@ from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.optimality import row_rounding
 from jaxprox.lagrangian.scales import Past, Scales, measure_scales
 from jaxprox.lagrangian.terms import take_terms
-from jaxprox.linalg.vectors import dot, probe
+from jaxprox.numerics.vectors import dot, probe
 from jaxprox.objective.metric import measure_metric, prox_step, start_metric
 from jaxprox.objective.problem import Problem
 from jaxprox.solve.derivatives import nan_unless, push

@@ -16,9 +16,9 @@ from jaxprox.lagrangian.banded import find_band, solve_band
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.newton import FACTORISED_SIZE, envelope_diagonal
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.linalg import face
-from jaxprox.linalg.gcr import conjugate_residuals
-from jaxprox.linalg.vectors import LinearMap, epsilon, norm, probe, ratio
+from jaxprox.numerics import face
+from jaxprox.numerics.gcr import conjugate_residuals
+from jaxprox.numerics.vectors import LinearMap, epsilon, norm, probe, ratio
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.solve.derivatives import (
     ACCEPTED_POWER,

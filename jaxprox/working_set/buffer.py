@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.operators import Dense, Operator
-from jaxprox.tracing.control import count, fori_loop
+from jaxprox.tracing.control import by_platform, count, fori_loop
 from jaxprox.tracing.pytree import static
 from jaxprox.working_set.columns import blocks
 
@@ -28,9 +28,7 @@ class Buffered(Operator):
     def _by_blocks(self, add: Callable, at_once: Callable, zeros: Array) -> Array:
         # An accelerator would make the host wait at each block.
         passes = blocks(self.used, self.block)
-        return lax.platform_dependent(
-            cpu=lambda: fori_loop(count(), passes, add, zeros), default=at_once
-        )
+        return by_platform(lambda: fori_loop(count(), passes, add, zeros), at_once)
 
     def matvec(self, x: Array) -> Array:
         def add(index: Array, total: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.linalg.vectors import number_true, put_rows, take_rows
+from jaxprox.numerics.vectors import number_true, put_rows, take_rows
 from jaxprox.objective.metric import start_metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.linalg.vectors import number_true, put_rows, sums, take_rows
+from jaxprox.numerics.vectors import number_true, put_rows, sums, take_rows
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Dense, Operator
 from jaxprox.penalties.restriction import run_length

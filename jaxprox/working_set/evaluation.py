@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import number_true, put_rows
+from jaxprox.numerics.vectors import number_true, put_rows
 from jaxprox.objective.evaluator import Evaluation, Evaluator, Outlook
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.metric import Metric

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.curvature.gram import FixedGram
-from jaxprox.linalg.vectors import dot, sums
+from jaxprox.numerics.vectors import dot, sums
 from jaxprox.objective.evaluator import Evaluation, Evaluator, Outlook, ValueOnLine
 from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.metric import Metric

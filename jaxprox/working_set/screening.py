@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.search import accelerating
-from jaxprox.linalg.vectors import epsilon, number_true
+from jaxprox.numerics.search import accelerating
+from jaxprox.numerics.vectors import epsilon, number_true
 from jaxprox.penalties import Penalty
 from jaxprox.tracing.control import count, short_loop
 

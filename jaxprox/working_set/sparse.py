@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.linalg.vectors import outer, put_rows, sums, take_rows
+from jaxprox.numerics.vectors import outer, put_rows, sums, take_rows
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Operator
 from jaxprox.tracing.arrays import per_row
-from jaxprox.tracing.control import count, fori_loop, select, when
+from jaxprox.tracing.control import by_platform, count, fori_loop, select, when
 from jaxprox.tracing.pytree import static
 from jaxprox.working_set.columns import (
     Columns,
@@ -216,9 +216,7 @@ class _Tiled(Operator):
             return fori_loop(count(), passes, lambda i, t: add_from(i * _BLOCK, _BLOCK, t), start)
 
         # An accelerator would make the host wait at each block.
-        return lax.platform_dependent(
-            cpu=by_blocks, default=lambda: add_from(count(), len(self.tiles.places), start)
-        )
+        return by_platform(by_blocks, lambda: add_from(count(), len(self.tiles.places), start))
 
     def matvec(self, x: Array) -> Array:
         def add(tiles: Tiles, total: Array) -> Array:

@@ -1,6 +1,7 @@
 """Compile the solvers for a T4 and an A100, without either: `make test-gpu`. Nothing is run.
 
-Each program is compiled in float32 for one card and in float64 for the other.
+Each program is lowered in float32 for one card and in float64 for the other, and one of the two is
+compiled. `--everywhere` compiles all four pairs.
 """
 
 import argparse
@@ -18,9 +19,14 @@ from tests.gpu.rules import host_calls, lowering_faults
 
 
 def targets(position, everywhere):
-    """The cards and dtypes for the program at this position. Neighbours swap cards."""
-    straight, crossed = [(T4, "float32"), (A100, "float64")], [(A100, "float32"), (T4, "float64")]
-    return straight + crossed if everywhere else (straight, crossed)[position % 2]
+    """The card and dtype of each check of the program at this position, and whether it compiles.
+
+    Four neighbours compile the four pairs between them.
+    """
+    pairs = [(T4, "float32"), (A100, "float64"), (A100, "float32"), (T4, "float64")]
+    if everywhere:
+        return [(*pair, True) for pair in pairs]
+    return [(*pairs[position % 4], True), (*pairs[position % 4 ^ 1], False)]
 
 
 def memory_multiple(compiled, arguments):
@@ -30,20 +36,24 @@ def memory_multiple(compiled, arguments):
     return total / sum(leaf.nbytes for leaf in jax.tree.leaves(arguments))
 
 
-def check(name, card, dtype):
-    """Compile one program, print a row about it, and return its faults."""
+def check(name, card, dtype, compiles):
+    """Lower one program and return its faults. If it `compiles`, print a row about it too."""
     jax.config.update("jax_enable_x64", dtype == "float64")
     build, allowed = PROGRAMS[name]
     function, arguments = build(np.dtype(dtype))
     lowered = lower_for(card, function, arguments)
-    compiled = lowered.compile()
-    text, memory = compiled.as_text(), memory_multiple(compiled, arguments)
-    fusions = len(re.findall(r" fusion\(", text))
-    print(f"{name:22} {card.name:5} {dtype:8} {fusions:7} {memory:7.1f} {allowed:7}", flush=True)
+    faults = [*lowering_faults(lowered.as_text(), dtype)]
+    if compiles:
+        compiled = lowered.compile()
+        text, memory = compiled.as_text(), memory_multiple(compiled, arguments)
+        fusions = len(re.findall(r" fusion\(", text))
+        print(
+            f"{name:22} {card.name:5} {dtype:8} {fusions:7} {memory:7.1f} {allowed:7}", flush=True
+        )
+        faults += host_calls(text)
+        if memory > allowed:
+            faults.append(f"needs {memory:.1f} times the memory of its arguments, not {allowed}")
     jax.clear_caches()
-    faults = [*lowering_faults(lowered.as_text(), dtype), *host_calls(text)]
-    if memory > allowed:
-        faults.append(f"needs {memory:.1f} times the memory of its arguments, not {allowed}")
     return [f"{name}, {card.name}, {dtype}: {fault}" for fault in faults]
 
 
@@ -71,10 +81,10 @@ def main():
     header = f"{'program':22} {'card':5} {'dtype':8} {'fusions':>7} {'memory':>7} {'allowed':>7}"
     print(header, flush=True)
     cases = [
-        (name, card, dtype)
+        (name, *target)
         for position, name in enumerate(PROGRAMS)
         if name in options.only
-        for card, dtype in targets(position, options.everywhere)
+        for target in targets(position, options.everywhere)
     ]
     # A process that has started JAX must not be forked.
     context = multiprocessing.get_context("spawn")

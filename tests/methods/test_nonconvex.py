@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
-from jaxprox.linalg.armijo import armijo_search
+from jaxprox.numerics.armijo import armijo_search
 
 slow = pytest.mark.slow
 

@@ -9,7 +9,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxprox as jp
-from tests.autodiff.limited import LIMITED, gradient_alone, no_derivative, usual
+from tests.numerics.limited import LIMITED, gradient_alone, no_derivative, usual
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)

@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import Lasso, lasso_path
 
 import jaxprox as jp
+from benchmarks.workloads.path_problems import words
 from jaxprox import losses, operators, penalties
 from jaxprox.penalties.restriction import Rows, restrict
 from jaxprox.working_set.screening import screen
@@ -209,3 +210,15 @@ def test_a_long_run_of_easy_subproblems_does_not_lengthen_the_prox_step_without_
     found = jp.path(jp.Datafit(losses.Squared(y), A), penalties.GroupL2(1.0, 10), ratio=0.2)
     assert found.success.all() and np.count_nonzero(found.x[25]) == 10
     assert found.stats.inner_steps[:26].max() < 40 and found.stats.products[:26].max() < 40
+
+
+@pytest.mark.slow
+def test_the_iteration_does_not_cycle_across_a_kink():
+    def inner_steps(seed):
+        problem = words(3000, 10_000, seed)
+        found = jp.path(*problem.parts(), problem.lams)
+        assert found.success.all()
+        return found.stats.inner_steps
+
+    # A cycle uses up the 200 iterations that a subproblem may take.
+    assert np.sum([inner_steps(seed) > 200 for seed in range(4)]) <= 2

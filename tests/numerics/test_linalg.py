@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.gpu_logic import run_as_on_a_gpu
-from jaxprox.linalg import cg, face
-from jaxprox.linalg.lanczos import least_eigenvalue
-from jaxprox.linalg.search import accelerating, backtrack, near_exact_search
-from jaxprox.linalg.vectors import exact_sum, probe, sums
+from jaxprox.numerics import cg, face
+from jaxprox.numerics.lanczos import least_eigenvalue
+from jaxprox.numerics.search import accelerating, backtrack, near_exact_search
+from jaxprox.numerics.vectors import exact_sum, probe, sums
 
 rng = np.random.default_rng(0)
 BASIS = np.linalg.qr(rng.normal(size=(30, 30)))[0]

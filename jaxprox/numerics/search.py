@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import epsilon, ratio
+from jaxprox.numerics.vectors import epsilon, ratio
 from jaxprox.tracing.control import count, short_loop, while_loop
 
 T = TypeVar("T")

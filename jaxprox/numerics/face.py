@@ -13,8 +13,8 @@ import jax.scipy.linalg as jsl
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox.linalg.cg import CGResult, conjugate_gradients
-from jaxprox.linalg.vectors import LinearMap, as_matrix, dot, epsilon, ratio
+from jaxprox.numerics.cg import CGResult, conjugate_gradients
+from jaxprox.numerics.vectors import LinearMap, as_matrix, dot, epsilon, ratio
 from jaxprox.tracing.control import count, scan
 
 

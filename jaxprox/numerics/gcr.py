@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, dot, norm, ratio
+from jaxprox.numerics.vectors import LinearMap, dot, norm, ratio
 from jaxprox.tracing.control import count, while_loop
 
 # A step has made headway if it leaves less than this share of the residual.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import dot, epsilon, ratio
+from jaxprox.numerics.vectors import dot, epsilon, ratio
 from jaxprox.tracing.control import count, while_loop
 
 # The step is eps to this power of x. That is shorter than is best for central differences, so that

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxprox.autodiff.completion import once_differentiable, twice_differentiable
-from jaxprox.autodiff.differences import directional_difference
-from jaxprox.autodiff.offers import offers_of
+from jaxprox.numerics.derivative_offers import offers_of
+from jaxprox.numerics.differences import directional_difference
+from jaxprox.numerics.differentiable import once_differentiable, twice_differentiable
 from jaxprox.tracing.closures import hoist
-from tests.autodiff.limited import LIMITED, no_derivative, usual
+from tests.numerics.limited import LIMITED, no_derivative, usual
 
 X, SHIFT = jnp.array([0.3, -1.0, 0.0]), jnp.array([0.5, 2.0])
 

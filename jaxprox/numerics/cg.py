@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, dot, dot_in_a_loop, ratio
+from jaxprox.numerics.vectors import LinearMap, dot, dot_in_a_loop, ratio
 from jaxprox.tracing.control import count, while_in_blocks
 
 # Steps between tests on an accelerator.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, dot, epsilon, norm, ratio
+from jaxprox.numerics.vectors import LinearMap, dot, epsilon, norm, ratio
 from jaxprox.tracing.control import scan
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxprox.autodiff.differences import directional_difference
-from jaxprox.autodiff.offers import Offers
-from jaxprox.linalg.vectors import as_matrix, epsilon, norm
+from jaxprox.numerics.derivative_offers import Offers
+from jaxprox.numerics.differences import directional_difference
+from jaxprox.numerics.vectors import as_matrix, epsilon, norm
 from jaxprox.tracing import varying
 
 Positions: TypeAlias = tuple[int, ...]

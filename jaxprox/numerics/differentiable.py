@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox.autodiff import routes
-from jaxprox.autodiff.offers import Offers
-from jaxprox.autodiff.routes import Function, Positions, joined
-from jaxprox.linalg.vectors import LinearMap
+from jaxprox.numerics import derivative_routes as routes
+from jaxprox.numerics.derivative_offers import Offers
+from jaxprox.numerics.derivative_routes import Function, Positions, joined
+from jaxprox.numerics.vectors import LinearMap
 from jaxprox.tracing.arrays import is_floating
 from jaxprox.tracing.control import linear_solve
 

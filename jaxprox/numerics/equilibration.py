@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.vectors import LinearMap, epsilon, probe, ratio, sums
+from jaxprox.numerics.vectors import LinearMap, epsilon, probe, ratio, sums
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
 # The products in a round; later rounds average out their noise.

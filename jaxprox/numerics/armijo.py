@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.linalg.search import SUFFICIENT_DECREASE, accelerating, backtrack
-from jaxprox.linalg.vectors import epsilon, ratio
+from jaxprox.numerics.search import SUFFICIENT_DECREASE, accelerating, backtrack
+from jaxprox.numerics.vectors import epsilon, ratio
 from jaxprox.tracing.control import select, while_loop
 
 # An exact Newton step gains half of what its slope predicts. One that gains more was too short.

@@ -1,1 +1,0 @@
-"""First and second derivatives of a user's function, from whichever modes it supports."""

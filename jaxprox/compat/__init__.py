@@ -1,1 +1,0 @@
-"""What keeps programs and pickles from earlier releases working."""

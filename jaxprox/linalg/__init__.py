@@ -1,1 +1,0 @@
-"""Numerical building blocks on plain arrays and matvec callables."""

@@ -1,0 +1,1 @@
+"""Numerical tools on plain arrays and functions: linear solvers, searches and derivatives."""
