@@ -94,7 +94,7 @@ class Stats(NamedTuple):
     inner_steps: Array
     """Iterations of the subproblem solver, and of any opening phase."""
     cg_steps: Array
-    """Conjugate gradient iterations."""
+    """CG iterations on Newton systems and in the final test. Proximal CG's are `inner_steps`."""
     products: Array
     """Applications of A or its transpose; for a plain f, gradients and Hessian products.
 

@@ -52,7 +52,7 @@ class Request(NamedTuple):
     margin: Array | float = 0.0
     """How far above zero a shift should lift the curvature."""
     majorant_weight: Array | float = 0.0
-    """From 0, the true curvature, to 1, a safe overestimate."""
+    """From 0, the loss's curvature, to 1, `Loss.majorant`."""
 
 
 class Curvature(Pytree):

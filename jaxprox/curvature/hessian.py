@@ -31,7 +31,8 @@ class ShiftedHessian(Curvature):
     Products come from `jax.jvp` of the gradient. The eigenvalue is exact up to 128 unknowns, and
     from Lanczos above that. With `on_face=True` it is taken over the coordinates that the penalty
     leaves free: the others may have negative curvature even at a minimiser, and shifting for them
-    would cost Newton's local rate.
+    would cost Newton's local rate. The shift is then 1.5 times as large. Under `ProxNewton`, the
+    eigenvalue and the shift are in its metric, not the identity.
     """
 
     on_face: bool = static(default=False, kw_only=True)

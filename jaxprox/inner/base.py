@@ -102,7 +102,7 @@ class InnerSolver(Pytree):
         """The state to start a path's next problem with."""
         return state
 
-    def is_outgrown(self, state: OwnState) -> Array | bool:
+    def puts_off(self, state: OwnState) -> Array | bool:
         """Whether a subproblem has wanted a part that the first stage lacks."""
         return False
 

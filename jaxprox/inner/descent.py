@@ -30,7 +30,7 @@ class Candidate(NamedTuple):
         return self.gradient + self.subgradient
 
 
-class Descent(NamedTuple):
+class ProxStep(NamedTuple):
     """`lipschitz` is the bound that held; `concave` says that H curved downwards on the step."""
 
     candidate: Candidate
@@ -52,22 +52,22 @@ def revise_bound(lipschitz: Array, curvature: Array) -> tuple[Array, Array]:
 
 def descend(
     subproblem: Subproblem, start: Candidate, metric: Array, lipschitz: Array, active: Array
-) -> Descent:
+) -> ProxStep:
     """Step by `1 / (lipschitz * metric)`, raising `lipschitz` until it bounds the curvature met."""
 
-    def attempt(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
+    def attempt(carry: tuple[ProxStep, Array]) -> tuple[ProxStep, Array]:
         last, _ = carry
         step = 1 / (last.lipschitz * metric)
         v = start.y - step * start.gradient
         y = subproblem.penalty.prox(v, step)
         change = y - start.y
-        image = subproblem.product(change)
-        curvature = ratio(*sums(change * image, change * metric * change))
+        gradient_change = subproblem.product(change)
+        curvature = ratio(*sums(change * gradient_change, change * metric * change))
         lipschitz, too_long = revise_bound(last.lipschitz, curvature)
-        candidate = Candidate(y, start.gradient + image, (v - y) / step)
-        descent = Descent(candidate, lipschitz, last.trials + 1, curvature < 0)
+        candidate = Candidate(y, start.gradient + gradient_change, (v - y) / step)
+        descent = ProxStep(candidate, lipschitz, last.trials + 1, curvature < 0)
         return descent, too_long & (descent.trials < _MAX_TRIALS)
 
-    first = Descent(start, lipschitz, count(), jnp.array(False))
+    first = ProxStep(start, lipschitz, count(), jnp.array(False))
     # A bound that fails is nearly always right at the second trial.
     return short_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(active)), usual=2)[0]

@@ -66,13 +66,15 @@ def projected_search(
     def trial(size: Array) -> tuple[Array, Candidate]:
         y, subgradient = project(size)
         change = y - start.y
-        image = subproblem.product(change)
+        gradient_change = subproblem.product(change)
         # Convexity brackets the penalty's change, which removes the rounding of its values.
         smooth_change, *bounds = sums(
-            (start.gradient + image / 2) * change, start.subgradient * change, subgradient * change
+            (start.gradient + gradient_change / 2) * change,
+            start.subgradient * change,
+            subgradient * change,
         )
         lower = smooth_change + jnp.clip(penalty.finite_value(y) - value, *bounds) <= 0
-        return lower, Candidate(y, start.gradient + image, subgradient)
+        return lower, Candidate(y, start.gradient + gradient_change, subgradient)
 
     one = jnp.ones((), step.dtype)
     kink = _first_kink(start, direction, step, project(one)[0]) if penalty.separable else one

@@ -18,7 +18,7 @@ from jaxprox.loop.state import PUT_OFF, LoopState, Setup
 from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.flat_tail import Approach, Journey, approach_to, has_a_tail, tail_directions
 from jaxprox.objective.hidden_descent import (
-    Descent,
+    HiddenDescent,
     find_hidden_descent,
     is_lost_in_cancellation,
     least_gain,
@@ -43,7 +43,7 @@ class Assessment(NamedTuple):
     point: Point
     metric: Metric | None
     stationarity: Stationarity
-    descent: Descent | None = None
+    descent: HiddenDescent | None = None
     """The outcome of the default rule's last test."""
 
 
@@ -149,7 +149,7 @@ def _confirm_success(
     point, metric = found.point, found.metric
     claimed = running & state.has_status(Status.CONVERGED)
 
-    def test(_: object) -> tuple[Descent, Array, Array]:
+    def test(_: object) -> tuple[HiddenDescent, Array, Array]:
         assert metric is not None
         hessian = setup.stepper.hessian(hessian_point(point, metric), metric, state.cache)
         approach, put_off = _approach(setup, state, found, before), jnp.array(False)
@@ -182,7 +182,7 @@ def _confirm_success(
         return descent._replace(work=work.plus_products(products)), lost, cause
 
     no = jnp.array(False)
-    nothing = Descent(point.x, no, no, point.x, Work.none())
+    nothing = HiddenDescent(point.x, no, no, point.x, Work.none())
     descent, lost, cause = when(claimed, test, (nothing, no, count(Status.RUNNING)))
     refuted = descent.found | descent.suspected
     goes_on = refuted & (state.progress.idle_steps < setup.stepper.patience)
@@ -211,7 +211,11 @@ def _approach(
 
 
 def _cause_of_no_answer(
-    setup: Setup, found: Assessment, approach: Approach | None, descent: Descent, claimed: Array
+    setup: Setup,
+    found: Assessment,
+    approach: Approach | None,
+    descent: HiddenDescent,
+    claimed: Array,
 ) -> tuple[Array, Array]:
     """Why no step could make this point an answer, or else `RUNNING`; and the products spent."""
     problem, point, products = setup.problem, found.point, count()

@@ -35,7 +35,7 @@ def iterate_to_the_end(setup: Setup, state: LoopState) -> LoopState:
 
     def advance(state: LoopState) -> LoopState:
         running = is_running(state)
-        state, found = assess(setup, state, running)
+        state, assessed = assess(setup, state, running)
         # After an estimate that could end the run, the next pass looks at the same x exactly.
         decided = running & ~state.wants_exact
         at_limit = decided & is_running(state) & (state.steps >= setup.settings.max_steps)
@@ -43,22 +43,22 @@ def iterate_to_the_end(setup: Setup, state: LoopState) -> LoopState:
         status = jnp.where(at_limit, ending, state.status)
         state = state._replace(status=status)
         if setup.settings.progress:
-            figures = state.steps, found.point.fun, found.stationarity.residual
+            figures = state.steps, assessed.point.fun, assessed.stationarity.residual
             display.show(setup.stepper.describe(), *figures, decided, status)
-        state = take_step(setup, state, found, active=decided & is_running(state))
-        outgrown = setup.stepper.is_outgrown(state.memory)
-        return state._replace(status=jnp.where(outgrown, PUT_OFF, state.status))
+        state = take_step(setup, state, assessed, active=decided & is_running(state))
+        put_off = setup.stepper.puts_off(state.memory)
+        return state._replace(status=jnp.where(put_off, PUT_OFF, state.status))
 
     return while_loop(is_running, advance, state)
 
 
-def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) -> LoopState:
+def take_step(setup: Setup, state: LoopState, assessed: Assessment, active: Array) -> LoopState:
     """The method's step from the point just assessed, unless the loop must move x itself."""
-    x, overruled = _overrule(state, found)
+    x, overruled = _overrule(state, assessed)
     iterate = Iterate(
-        point=found.point,
-        stationarity=found.stationarity,
-        metric=found.metric,
+        point=assessed.point,
+        stationarity=assessed.stationarity,
+        metric=assessed.metric,
         cache=state.cache,
         default_rule=setup.default_rule,
         steps=state.steps,
@@ -75,8 +75,8 @@ def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) 
         table = history.record(
             table,
             state.steps,
-            fun=found.point.fun,
-            residual=found.stationarity.residual,
+            fun=assessed.point.fun,
+            residual=assessed.stationarity.residual,
             products=state.stats.products,
             report=step.report,
         )
@@ -85,15 +85,15 @@ def take_step(setup: Setup, state: LoopState, found: Assessment, active: Array) 
     return state._replace(x=step.x, memory=memory, cache=step.cache, steps=steps, table=table)
 
 
-def _overrule(state: LoopState, found: Assessment) -> tuple[Array, Array]:
+def _overrule(state: LoopState, assessed: Assessment) -> tuple[Array, Array]:
     """Where the loop takes x without the method, and whether it does."""
-    best, finite = state.progress.best.x, found.point.is_finite | state.wants_exact
+    best, finite = state.progress.best.x, assessed.point.is_finite | state.wants_exact
     # A point whose gradient is not finite gives no step, so go halfway back to the best.
-    x = found.point.x
+    x = assessed.point.x
     x = jnp.where(finite, x, jnp.where(jnp.isfinite(x), (x + best) / 2, best))
-    if found.descent is None:
+    if (descent := assessed.descent) is None:
         return x, ~finite
-    return jnp.where(found.descent.found, found.descent.x, x), ~finite | found.descent.found
+    return jnp.where(descent.found, descent.x, x), ~finite | descent.found
 
 
 def start(problem: Problem, method: Method, x0: Array, settings: Settings) -> LoopState:
@@ -122,9 +122,9 @@ def step_from(
     state = state._replace(x=x, memory=memory, cache=setup.stepper.init_cache(x), progress=progress)
     state = state.plus_work(Work(products=problem.image_cost))
 
-    state, found = assess(setup, state, jnp.array(True), exactly=True)
-    solved = state.has_status(Status.CONVERGED) & found.stationarity.converged
-    return take_step(setup, state, found, active=~solved & ~setup.invalid)._replace(cache=None)
+    state, assessed = assess(setup, state, jnp.array(True), exactly=True)
+    solved = state.has_status(Status.CONVERGED) & assessed.stationarity.converged
+    return take_step(setup, state, assessed, active=~solved & ~setup.invalid)._replace(cache=None)
 
 
 def preview(
@@ -133,12 +133,12 @@ def preview(
     """`state` with the status at its x, and a `Result` that describes that very point."""
     setup = Setup.of(problem, method, settings, state.x)
     cached = state._replace(cache=setup.stepper.init_cache(state.x))
-    seen, found = assess(setup, cached, jnp.array(True), exactly=True)
-    stationarity = found.stationarity
+    seen, assessed = assess(setup, cached, jnp.array(True), exactly=True)
+    stationarity = assessed.stationarity
     # A run returns its best point, but here the caller holds the current one.
     earned = stationarity.converged | stationarity.within_rounding
     elsewhere = seen.has_status(Status.CONVERGED) & ~earned
     status = jnp.where(elsewhere, count(Status.STALLED), seen.status)
-    result = Result(state.x, found.point.fun, stationarity.residual, status, seen.stats, None)
-    result = as_the_user_holds_it(setup, result, found.metric)
+    result = Result(state.x, assessed.point.fun, stationarity.residual, status, seen.stats, None)
+    result = as_the_user_holds_it(setup, result, assessed.metric)
     return state._replace(work=seen.work, status=result.status), result

@@ -210,7 +210,7 @@ def _runs_off(
     vanishing |= passes_unseen & (point.fun < eps * progress.first_fun)
     vanishing &= point.fun > 0
     if not is_shrinkage(problem.g):
-        # Within a ball or a box they do have a minimiser, however small its objective.
+        # Within a ball or a box, separable classes do have a minimiser, however low.
         vanishing = mostly_when(
             vanishing, lambda _: jnp.isfinite(problem.penalty(point.x / eps**2)), vanishing
         )
@@ -235,7 +235,11 @@ def confirm_bounded(
     gave_up = (status == count(Status.MAX_STEPS)) | (status == count(Status.STALLED))
     passed = (status == count(Status.CONVERGED)) & default_rule
     suspect = best.within_rounding & (best.fun < 0) & (gave_up | passed)
+    if not is_shrinkage(problem.g):
+        # Within bounds, a lower point nearby is only another well.
+        eps = epsilon(best.x)
+        farthest = jnp.max(jnp.abs(problem.nearest(best.x / eps)))
+        suspect &= farthest > jnp.max(jnp.abs(best.x)) / eps**0.5
     unbounded = when(suspect, is_still_falling, jnp.array(False))
-    return jnp.where(unbounded, count(Status.UNBOUNDED), status), count(
-        suspect
-    ) * problem.image_cost
+    products = count(suspect) * problem.image_cost
+    return jnp.where(unbounded, count(Status.UNBOUNDED), status), products

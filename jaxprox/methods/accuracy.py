@@ -35,16 +35,16 @@ class Aim(NamedTuple):
 
 def aim_step(iterate: Iterate, parts: Parts, last_mu: Array, in_one_go: Array | bool) -> Aim:
     """Tighter as the solution nears, for a superlinear rate, but never far past the tolerance."""
-    stationarity, distance = iterate.stationarity, iterate.relative_residual
+    stationarity, relative_residual = iterate.stationarity, iterate.relative_residual
     residual, excess = stationarity.scaled_residual, stationarity.residual_over_tolerance
     final = residual * jnp.minimum(_FINAL_AIM / excess, _LOOSEST_FINAL_FORCING)
-    if parts.model_error is None:
-        forcing = jnp.where(in_one_go, 0, jnp.minimum(jnp.sqrt(distance), LOOSEST_FORCING))
+    if parts.forcing_factor is None:
+        forcing = jnp.where(in_one_go, 0, jnp.minimum(jnp.sqrt(relative_residual), LOOSEST_FORCING))
         return Aim(jnp.maximum(forcing * residual, final), forcing * residual <= final)
 
     # On a matrix another step costs more than many iterations, so go as far as the model holds.
-    tightest = _TIGHTEST_FORCING if parts.model_error else 0.0
-    forcing = jnp.clip(parts.model_error * distance, tightest, LOOSEST_FORCING)
+    tightest = _TIGHTEST_FORCING if parts.forcing_factor else 0.0
+    forcing = jnp.clip(parts.forcing_factor * relative_residual, tightest, LOOSEST_FORCING)
     # While columns are missing, rough solves find them quickly. On collinear columns they would
     # zigzag for ever, so they tighten as the regularisation falls.
     rough = jnp.clip(jnp.where(last_mu > 0, jnp.sqrt(last_mu), 1), forcing, LOOSEST_FORCING)

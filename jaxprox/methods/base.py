@@ -135,7 +135,7 @@ class Stepper(Protocol[Memory]):
         """f's Hessian at the point last evaluated. It need only be right on the support."""
         return Hessian(self.problem.hessian(point), self.problem.gradient_cost)
 
-    def is_outgrown(self, memory: Memory) -> Array | bool:
+    def puts_off(self, memory: Memory) -> Array | bool:
         """Whether a step has wanted a part that the first stage lacks."""
         return False
 

@@ -5,7 +5,7 @@ The first row that fits is taken. n is the number of unknowns.
 | Problem                                     | Evaluator  | Curvature      | Inner solver    |
 | ------------------------------------------- | ---------- | -------------- | --------------- |
 | a data matrix, n > 64, g by entry or group: |            |                |                 |
-|   over 256 columns; sparse, wide or > 1,024 | WorkingSet | DatafitHessian | Escalating      |
+|   over 256 columns, unless dense and tall   | WorkingSet | DatafitHessian | Escalating      |
 |   dense and tall, least squares             | GramSeries | FixedGram      | Escalating      |
 |   any other dense one                       | AllColumns | DatafitHessian | Escalating      |
 | any other loss of `A x`:                    |            |                |                 |
@@ -17,6 +17,7 @@ The first row that fits is taken. n is the number of unknowns.
 | a plain f, n <= 128                         | f itself   | ShiftedHessian | PrimalSSN dense |
 | a larger plain f                            | f itself   | ExactHessian   | PrimalSSN       |
 
+Tall means at most 1,024 columns, and no more than there are rows.
 There is no working set without a penalty, or in a batch that shares A and is solved all at once.
 On a small wide problem, a constraint that couples coordinates is solved by `Alternating`.
 """
@@ -45,7 +46,7 @@ from jaxprox.penalties.restriction import is_transparent, separates
 from jaxprox.working_set.dense import DenseColumns
 from jaxprox.working_set.evaluation import WorkingSet
 from jaxprox.working_set.gram_series import GramSeries
-from jaxprox.working_set.solver import EXACT, Escalating
+from jaxprox.working_set.solver import DENSE_SSN, Escalating
 from jaxprox.working_set.sparse import SparseColumns
 from jaxprox.working_set.sparse_form import sparse_form
 from jaxprox.working_set.whole import AllColumns
@@ -56,7 +57,7 @@ _SMALL_SIZE = 64
 _FACTORISED_SIZE = 1024
 # Up to this many columns, a working set would save less than it costs to keep.
 _FEW_COLUMNS = 256
-# `Parts.model_error` in general; and for squares, where only mu and the choice of columns err.
+# `Parts.forcing_factor` in general; and for squares, where only mu and the choice of columns err.
 _NEWTON_ERROR, _QUADRATIC_ERROR = 3.0, 0.01
 
 # After a few faces, a fresh model is worth more than further steps on the old one. CG's cap is high
@@ -70,7 +71,7 @@ class Parts(NamedTuple):
     curvature: Curvature
     inner: InnerSolver
     evaluator: Evaluator = Evaluator()
-    model_error: float | None = None
+    forcing_factor: float | None = None
     """An exact step cuts the residual by this times the relative residual: 0 if it ends the run.
 
     It is known only for the table's first three rows, and is otherwise None.
@@ -87,7 +88,7 @@ class Parts(NamedTuple):
     @property
     def on_a_matrix(self) -> bool:
         """Whether these are the parts of the table's first three rows."""
-        return self.model_error is not None
+        return self.forcing_factor is not None
 
     def describe(self) -> str:
         return f"{type(self.curvature).__name__}, {self.inner.name}, on {self.evaluator.name}"
@@ -97,10 +98,10 @@ def choose_parts(
     problem: Problem, x: Array, curvature: Curvature | None, inner: InnerSolver | None
 ) -> Parts:
     """The parts for a problem, given any that the user has chosen."""
-    is_free = curvature is None and inner is None
-    curvature = curvature or _curvature(problem, x, is_convexified=inner is not None)
+    all_defaults = curvature is None and inner is None
+    curvature = curvature or _curvature(problem, x, needs_convex_model=inner is not None)
     curvature.check(problem)
-    if is_free and _is_on_a_matrix(problem, x):
+    if all_defaults and _is_on_a_matrix(problem, x):
         return _on_a_matrix(problem, curvature, x)
     inner = inner or _inner(problem, curvature, x)
     inner.check(problem, curvature, x)
@@ -114,19 +115,19 @@ def choose_parts(
         curvature,
         inner,
         lengthens=not has_jacobian,
-        remembers_metric=is_free and is_small,
-        secant_steps=is_free and not has_jacobian,
+        remembers_metric=all_defaults and is_small,
+        secant_steps=all_defaults and not has_jacobian,
         watches_cg=not is_small,
     )
 
 
-def _curvature(problem: Problem, x: Array, is_convexified: bool) -> Curvature:
+def _curvature(problem: Problem, x: Array, needs_convex_model: bool) -> Curvature:
     """The model that uses f's structure. An inner solver of the user's needs a convex one."""
     if problem.is_datafit:
         return DatafitHessian(clip=True)
     if problem.is_model_fit:
         return GaussNewton()
-    if is_convexified or x.size <= DENSE_HESSIAN_SIZE:
+    if needs_convex_model or x.size <= DENSE_HESSIAN_SIZE:
         return ShiftedHessian(on_face=True)
     return ExactHessian()
 
@@ -142,7 +143,11 @@ def _inner(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:
     if x.size > most:
         return _matrix_free(problem, curvature, x)
     couples = isinstance(problem.penalty, Constraint) and not problem.penalty.separable
-    return Alternating(EXACT, DualCG()) if couples and _suits_dual(problem, curvature) else EXACT
+    return (
+        Alternating(DENSE_SSN, DualCG())
+        if couples and _suits_dual(problem, curvature)
+        else DENSE_SSN
+    )
 
 
 def _matrix_free(problem: Problem, curvature: Curvature, x: Array) -> InnerSolver:

@@ -47,7 +47,7 @@ class Damping(NamedTuple):
     regularization: Array
     """mu: the subproblem's Hessian is the model's plus `mu M`. Zero before the first step."""
     majorant_weight: Array
-    """From 0, the true curvature, to 1, a safe overestimate. Negative before the first step."""
+    """From 0, the loss's curvature, to 1, `Loss.majorant`. Negative before the first step."""
     easy_residual: Array
     """The scaled residual at a step's start. `adapt` zeroes it unless that step was easy."""
     full_steps: Array
@@ -70,20 +70,20 @@ def first(x: Array) -> Damping:
 
 
 def at(
-    iterate: Iterate, last: Damping, model_error: float | None, in_one_go: Array | bool
+    iterate: Iterate, last: Damping, forcing_factor: float | None, in_one_go: Array | bool
 ) -> Damping:
     """The damping for a step from `iterate`, given the last's."""
-    distance, residual = iterate.relative_residual, iterate.stationarity.scaled_residual
+    relative_residual, residual = iterate.relative_residual, iterate.stationarity.scaled_residual
     eps, fall = epsilon(residual), ratio(residual, _DECREASE * last.easy_residual, otherwise=1)
     mu = jnp.where(
         last.regularization > 0,
         last.regularization * jnp.clip(fall, _EXTRA_DECREASE, 1),
-        distance * (_FIRST_IF_EXACT if model_error == 0 else _FIRST),
+        relative_residual * (_FIRST_IF_EXACT if forcing_factor == 0 else _FIRST),
     )
     assert iterate.metric is not None
     least = eps if iterate.metric.jacobian is None else eps**_LEAST_POWER_WITH_A_JACOBIAN
     mu = jnp.clip(jnp.where(in_one_go, _DECREASE_FOR_A_QUADRATIC * mu, mu), least, eps**-2)
-    first_weight = jnp.minimum(distance / _FAR_RESIDUAL, 1)
+    first_weight = jnp.minimum(relative_residual / _FAR_RESIDUAL, 1)
     weight = jnp.where(last.majorant_weight < 0, first_weight, last.majorant_weight)
     return Damping(mu, weight, easy_residual=residual, full_steps=last.full_steps)
 
@@ -109,7 +109,7 @@ def adapt(
     raised = jnp.maximum(_GROWTH * used.regularization, missing)
 
     return Damping(
-        # A step that the search lengthened had that much too much.
+        # If the search lengthened the step by a factor, mu was too large by that factor.
         regularization=jnp.where(full, lowered, raised) / jnp.maximum(size, 1),
         majorant_weight=jnp.where(full, _MAJORANT_DECAY * used.majorant_weight, 1),
         easy_residual=jnp.where(easy, used.easy_residual, 0),

@@ -49,7 +49,7 @@ class NewtonMemory(NamedTuple):
     outlook: Outlook | None
     earlier_metric: damping_rule.EarlierMetric | None
     cg_ran_long: Array | None
-    secant_length: Array | None
+    secant_budget: Array | None
     """The gradients for the next run of secant steps; zero while Newton's steps do better."""
 
 
@@ -63,7 +63,7 @@ class NewtonStepper(Stepper[NewtonMemory]):
 
         # 1. Set the regularisation mu, its metric M, and how accurately to solve.
         in_one_go = is_slow_quadratic(iterate, memory.cg_ran_long)
-        damping = damping_rule.at(iterate, memory.damping, parts.model_error, in_one_go)
+        damping = damping_rule.at(iterate, memory.damping, parts.forcing_factor, in_one_go)
         metric, earlier_metric = damping_rule.metric_at(iterate, memory.earlier_metric)
         aim = aim_step(iterate, parts, memory.damping.regularization, in_one_go)
 
@@ -95,7 +95,7 @@ class NewtonStepper(Stepper[NewtonMemory]):
         step = Step.to(x, report, solution.work.plus_products(model.build_cost + products))
 
         # 5. Where Newton's steps go badly, follow each with a run of secant steps.
-        length = memory.secant_length
+        length = memory.secant_budget
         if length is not None:
             step, length = follow_with_secant_steps(
                 problem, iterate, subproblem, solution, step, length
@@ -111,7 +111,7 @@ class NewtonStepper(Stepper[NewtonMemory]):
             outlook=outlook if self.may_estimate else None,
             earlier_metric=earlier_metric,
             cg_ran_long=None if memory.cg_ran_long is None else ran_long_on_one_face(solution),
-            secant_length=length,
+            secant_budget=length,
         )
 
     def init(self, x: Array) -> NewtonMemory:
@@ -125,7 +125,7 @@ class NewtonStepper(Stepper[NewtonMemory]):
             if parts.remembers_metric
             else None,
             cg_ran_long=no if parts.watches_cg else None,
-            secant_length=count() if parts.secant_steps else None,
+            secant_budget=count() if parts.secant_steps else None,
         )
 
     def describe(self) -> str:
@@ -151,8 +151,8 @@ class NewtonStepper(Stepper[NewtonMemory]):
     def hessian(self, point: Point, metric: Metric, cache: OwnState) -> Hessian:
         return self.parts.evaluator.hessian(self.problem, point, metric, cache)
 
-    def is_outgrown(self, memory: NewtonMemory) -> Array | bool:
-        return self.parts.inner.is_outgrown(memory.inner)
+    def puts_off(self, memory: NewtonMemory) -> Array | bool:
+        return self.parts.inner.puts_off(memory.inner)
 
     # On a data matrix, a path's solves build on each other.
 

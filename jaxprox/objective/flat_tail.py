@@ -82,8 +82,8 @@ def approach_to(
     moving = jnp.abs(last_step) > long * jnp.abs(way)
     looks_far_out = _has_faded_samples(problem, point) if problem.is_datafit else began_here
     signs = fades | moving | (thorough & looks_far_out)
-    is_large_plain_f = not problem.is_datafit and x.size > DENSE_HESSIAN_SIZE
-    if is_large_plain_f:
+    is_large_function = not problem.is_datafit and x.size > DENSE_HESSIAN_SIZE
+    if is_large_function:
         # CG may leave the tail alone in the last steps, so the way as a whole must show it.
         signs |= fall < _LOW_MEAN_CURVATURE * dot(way, diagonal * way)
     counts = sums(*((flags & (way != 0)).astype(x.dtype) for flags in (fades, signs)))
@@ -93,7 +93,7 @@ def approach_to(
         last_step=last_step,
         fades=fades,
         any_fades=counts[0] > 0,
-        moving=moving if is_large_plain_f else None,
+        moving=moving if is_large_function else None,
         suspect=counts[1] > 0,
     )
 

@@ -57,7 +57,7 @@ class Hessian(NamedTuple):
     """If it is small and may be indefinite."""
 
 
-class Descent(NamedTuple):
+class HiddenDescent(NamedTuple):
     """If `found`, x is lower than any point so far."""
 
     x: Array
@@ -91,7 +91,7 @@ def find_hidden_descent(
     last_fall: Array,
     approach: Approach | None,
     active: Array,
-) -> Descent:
+) -> HiddenDescent:
     """Look from `point` for an objective clearly below `lowest`.
 
     `diagonal` is the metric, and `last_fall` is what the step to `point` gained.
@@ -167,7 +167,7 @@ def find_hidden_descent(
     unfinished = (newton.cg_steps >= max_steps) & (last_fall > large_gain)
     suspected = (believed | unfinished) & problem.is_datafit
     flat = magnified[0].direction if magnified else point.x
-    return Descent(search.outcome, search.size > 0, suspected, flat, Work.none().plus(work))
+    return HiddenDescent(search.outcome, search.size > 0, suspected, flat, Work.none().plus(work))
 
 
 def _with_loose_kinks(system: face.System, penalty: Penalty, v: Array, step: Array) -> face.System:

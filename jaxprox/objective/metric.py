@@ -29,7 +29,7 @@ _PROBE_LOW, _PROBE_HIGH = 1 / 8, 3
 # An entry below this power of the least normal number would overflow in steps that divide by it.
 _UNDERFLOW_POWER = 0.85
 # Below this power of it, f is so small that its gradient along a tiny column may underflow.
-_FAINT_POWER = 0.25
+FAINT_POWER = 0.25
 
 
 class Metric(NamedTuple):
@@ -125,7 +125,7 @@ def _completed(metric: Metric, point: Point) -> Metric:
     usable = _usable(measured, point)
     diagonal, least = _filled_in(usable, point)
     # A gradient of zero shows that f ignores a coordinate, unless it may have underflowed too.
-    is_faint = (size > 0) & (size < tiny**_FAINT_POWER) & (least == jnp.inf)
+    is_faint = (size > 0) & (size < tiny**FAINT_POWER) & (least == jnp.inf)
     # A linear f has no floor where all its terms are zero, and that is no fault of the data.
     matters = point.is_finite & (point.term_size > 0) & ((point.gradient != 0) | is_faint)
     # The step is the inverse, which must not vanish either.

@@ -120,11 +120,11 @@ class Problem(Pytree):
         """Whether f + g could fall along a line for ever, and yet level off. No polynomial does."""
         if self.coercive:
             return False
-        return not (self.fits_residuals or self.is_polynomial)
+        return not ((self.fits_residuals and self.has_built_in_loss) or self.is_polynomial)
 
     @property
     def seldom_has_tails(self) -> bool:
-        """Whether only a strength of zero would allow one. Among many weights, a zero is usual."""
+        """Whether g is a shrinkage with a scalar `lam`, so that a tail needs `lam == 0`."""
         return is_shrinkage(self.g) and not vars(self.g)["lam"].ndim and self.may_have_tails
 
     @property

@@ -31,7 +31,7 @@ _LOOSE_POWER = 0.4
 # The roundings of x that the loose tolerance allows for.
 _X_ROUNDINGS = 32
 # Beyond the extreme floats to this power, a residual of a thousandth of S has no square.
-_RANGE_POWER = 0.42
+RANGE_POWER = 0.42
 
 
 class Stationarity(NamedTuple):
@@ -183,13 +183,13 @@ def _apply_default_rule(
 
 def _underflows(scale: Array, slope: Array) -> Array:
     """Whether `scale` is too small to square. The slope shows that it is not truly zero."""
-    return (scale < float(jnp.finfo(scale.dtype).tiny) ** _RANGE_POWER) & (slope > 0)
+    return (scale < float(jnp.finfo(scale.dtype).tiny) ** RANGE_POWER) & (slope > 0)
 
 
 def _overflows(scale: Array, slope: Array) -> Array:
     """Whether `scale` is too large to square. The slope shows that it is not truly infinite."""
     largest = float(jnp.finfo(scale.dtype).max)
-    is_huge = (slope > largest**_RANGE_POWER) & jnp.isfinite(slope)
+    is_huge = (slope > largest**RANGE_POWER) & jnp.isfinite(slope)
     return is_huge & ~(scale < largest**0.5 / _ROUNDINGS)
 
 

@@ -4,17 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.objective.metric import FAINT_POWER
 from jaxprox.objective.problem import Point, Problem
+from jaxprox.objective.stopping import RANGE_POWER
 from jaxprox.tracing.arrays import is_floating
 from jaxprox.tracing.control import count, when
 from jaxprox.tracing.varying import summed_like
 
-# Below the least normal number to this power, a column is outside the stated range;
-_RANGE_POWER = 0.42
-# below this power, its product with a residual has lost digits;
+# Below the least normal number to this power, a column's product with a residual has lost digits.
 _PRODUCT_POWER = 0.9
-# and only an f below this power is worth a pass over the data.
-_FAINT_POWER = 0.25
 
 
 def hides_a_slope(problem: Problem, point: Point, active: Array) -> Array:
@@ -23,8 +21,8 @@ def hides_a_slope(problem: Problem, point: Point, active: Array) -> Array:
     if not arrays or (problem.is_datafit and not problem.fits_residuals):
         return jnp.array(False)
     tiny, value = float(jnp.finfo(point.x.dtype).tiny), jnp.abs(point.smooth)
-    least = jnp.minimum(tiny**_RANGE_POWER, tiny**_PRODUCT_POWER / jnp.sqrt(value))
-    due = active & (value < tiny**_FAINT_POWER)
+    least = jnp.minimum(tiny**RANGE_POWER, tiny**_PRODUCT_POWER / jnp.sqrt(value))
+    due = active & (value < tiny**FAINT_POWER)
 
     def smallest_column(_: Array) -> Array:
         # Taking `abs` first would copy the data.

@@ -49,7 +49,8 @@ def minimize(
             the dtype and does not depend on the data's units.
         max_steps: The limit on outer steps; by default 1,000 for `ProxNewton`, 10,000 for the
             paper's methods and 100,000 for `ProxGradient`.
-        history: Whether to record each step in `result.history`.
+        history: Whether to record each step in `result.history`. On a working set, this and
+            `progress` take the full gradient at every step, so the steps may differ.
         progress: Whether to show the step, objective, residual and chosen parts while it runs.
         has_aux: Whether f, or a `Datafit`'s model, returns a pair `(value, aux)`. `result.aux` is
             then that at `result.x`.

@@ -1,9 +1,9 @@
 """A plain call first compiles only what most problems need, and the whole solver if one wants more.
 
-The first stage leaves out a dense working set's exact and matrix-free solvers and, where g has one
-strength, the test for a tail. Where the whole solver would turn to those, it ends as `PUT_OFF`.
-The whole solver then starts again from x0: most runs are far quicker than a compilation, and the
-result is then that of one unbroken solve.
+The first stage leaves out a dense working set's factorising and matrix-free solvers and, where
+`lam` is a scalar, the test for a tail. Where the whole solver would turn to those, it ends as
+`PUT_OFF`. The whole solver then starts again from x0: most runs are far quicker than a compilation,
+and the result is then that of one unbroken solve.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxprox.tracing.recent import Recent
 Solve = TypeVar("Solve", bound=Callable)
 
 # The latest kinds of call that have wanted the whole solver. They go straight to it from then on.
-_outgrown = Recent[bool](capacity=64)
+_put_off = Recent[bool](capacity=64)
 
 
 def in_two_stages(statuses: Callable[[Any], Any]) -> Callable[[Solve], Solve]:
@@ -35,7 +35,7 @@ def in_two_stages(statuses: Callable[[Any], Any]) -> Callable[[Solve], Solve]:
             if not _has_a_second_stage(task) or is_staging() or is_traced((task, arrays)):
                 return solve(task, *arrays)
             key = signature_of(solve, task, *arrays)
-            if not _outgrown.get(key):
+            if not _put_off.get(key):
                 found = solve(
                     task._replace(problem=task.problem._replace(first_stage=True)), *arrays
                 )
@@ -43,7 +43,7 @@ def in_two_stages(statuses: Callable[[Any], Any]) -> Callable[[Solve], Solve]:
                     PUT_OFF in np.asarray(each) for each in jax.tree.leaves(statuses(found))
                 ):
                     return found
-                _outgrown.put(key, True, size=1)
+                _put_off.put(key, True, size=1)
             return solve(task, *arrays)
 
         return run

@@ -26,7 +26,7 @@ _LASSO_COLUMNS_PER_ROW, _LEAST_ROOM = 1.5, 192
 _LONGEST_SIDE = 256
 
 
-class Part(NamedTuple):
+class Submatrix(NamedTuple):
     """Some columns of A as an operator of a fixed size."""
 
     A: Operator | None = None
@@ -44,11 +44,11 @@ class Part(NamedTuple):
 class Offer(NamedTuple):
     """The columns that a subproblem may be solved on."""
 
-    fast: list[Part]
+    fast: list[Submatrix]
     """For cheap products, the smallest first. The iteration is compiled once for each."""
-    exact: Callable[[], Part] | None
+    direct: Callable[[], Submatrix] | None
     """Makes them a dense matrix in full precision, to factorise."""
-    exact_fits: Array | bool = True
+    direct_fits: Array | bool = True
 
 
 class Stored(NamedTuple):
@@ -87,8 +87,8 @@ class Columns(Protocol[Store]):
         """Whether that is the `largest_working_set`, and not just what memory allows."""
 
     @property
-    def exact_room(self) -> int | None:
-        """The most in `Offer.exact`, if there is one."""
+    def direct_room(self) -> int | None:
+        """The most in `Offer.direct`, if there is one."""
         return None
 
     def empty(self) -> Store:

@@ -22,9 +22,9 @@ from jaxprox.working_set.columns import (
     Columns,
     Narrowed,
     Offer,
-    Part,
     Spread,
     Stored,
+    Submatrix,
     Units,
     blocks,
     largest_working_set,
@@ -42,8 +42,8 @@ _MEMORY_SHARE = 0.8
 _COPY_BLOCK = 16
 # A product with the buffer goes in blocks of about this many entries, which stay in the cache.
 _PRODUCT_BLOCK_ENTRIES = 2**14
-# The most unknowns to factorise on a working set; four times A's rows do for a lasso.
-_EXACT_SIZE, _LEAST_EXACT_SIZE = 512, 256
+# A working set is factorised up to four times A's rows, but within these limits.
+_DIRECT_SIZE, _LEAST_DIRECT_SIZE = 512, 256
 # Longer groups are not kept whole, as the segments would be too coarse.
 _LONGEST_RUN = 32
 
@@ -96,9 +96,9 @@ class DenseColumns(Columns[DenseStore]):
         return self.most_wanted <= self.capacity
 
     @property
-    def exact_room(self) -> int:
-        enough = max(4 * self.A.shape[0], _LEAST_EXACT_SIZE)
-        most = min(enough, _EXACT_SIZE // self.outputs, self.capacity)
+    def direct_room(self) -> int:
+        enough = max(4 * self.A.shape[0], _LEAST_DIRECT_SIZE)
+        most = min(enough, _DIRECT_SIZE // self.outputs, self.capacity)
         return max(most - most % self.run, 1)
 
     @property
@@ -164,7 +164,7 @@ class DenseColumns(Columns[DenseStore]):
     def offer(self, store: DenseStore, units: Units) -> tuple[Offer, DenseStore]:
         width, whole_runs = self.A.shape[1], self.run > 1
         members = self._in_runs(store.members)
-        size, order = number_true(members), positions(members, max(self.room, self.exact_room))
+        size, order = number_true(members), positions(members, max(self.room, self.direct_room))
         # The buffer's row for each member; for padding, one past its end. A member that it lacks
         # gets row 0, but then nothing fits.
         slots = jnp.arange(len(store.owners), dtype=jnp.int32)
@@ -177,10 +177,10 @@ class DenseColumns(Columns[DenseStore]):
             own = functools.partial(segments.rows_from, start=start, length=length)
             return take_rows(store.buffer, own(places)) * own(1 / rms)[:, None]
 
-        def exact() -> Part:
-            most = self.exact_room
+        def direct() -> Submatrix:
+            most = self.direct_room
             rows = take_rows(store.buffer, places[:most])
-            return Part(Dense(rows).T, order[:most], most / width, whole_runs)
+            return Submatrix(Dense(rows).T, order[:most], most / width, whole_runs)
 
         fits = store.holds_members & (size <= self.room)
         size_in_segments = jnp.where(fits, size, 0)
@@ -188,6 +188,6 @@ class DenseColumns(Columns[DenseStore]):
         unit_columns = segments.Segmented(filled, size_in_segments)
         share = unit_columns.in_use.astype(rms.dtype) / width
         narrowed = Narrowed(unit_columns, rms[: self.room], units)
-        fast = Part(narrowed, order[: self.room], share, whole_runs, fits)
-        exact_fits = store.holds_members & (size <= self.exact_room)
-        return Offer([fast], exact, exact_fits), store._replace(segments=filled)
+        fast = Submatrix(narrowed, order[: self.room], share, whole_runs, fits)
+        direct_fits = store.holds_members & (size <= self.direct_room)
+        return Offer([fast], direct, direct_fits), store._replace(segments=filled)

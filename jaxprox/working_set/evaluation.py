@@ -92,15 +92,15 @@ class WorkingSet(Evaluator):
         So the support really is larger only if it fills the room, and less regularisation has
         nothing to give. Once the iteration is slow, the room is the size that can be factorised.
         """
-        size, room, exact_room = number_true(support(x)), self.keeper.room, self.keeper.exact_room
+        size, room, direct_room = number_true(support(x)), self.keeper.room, self.keeper.direct_room
         will_shrink = outlook.damping_can_fall & self.keeper.has_ample_room
         most = jnp.where(will_shrink | (size < int(_NEARLY_FULL * room)), count(room), len(x))
-        if exact_room is None:
+        if direct_room is None:
             return most
         found: Difficulty = outlook.inner
-        may_fit = outlook.damping_can_fall | (size < int(_FULL * exact_room))
+        may_fit = outlook.damping_can_fall | (size < int(_FULL * direct_room))
         stays_small = (found.collinear & outlook.damping_can_fall) | (found.slow & may_fit)
-        return jnp.where(stays_small, jnp.minimum(most, exact_room), most)
+        return jnp.where(stays_small, jnp.minimum(most, direct_room), most)
 
     def columns(
         self, problem: Problem, point: Point, scale: Array, cache: Cache

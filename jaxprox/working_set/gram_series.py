@@ -13,7 +13,7 @@ from jaxprox.objective.hidden_descent import Hessian
 from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, when
-from jaxprox.working_set.columns import Offer, Part
+from jaxprox.working_set.columns import Offer, Submatrix
 
 # A value found by subtraction from one this many times larger has lost two bits, and no more.
 _MOST_FALL = 4
@@ -80,7 +80,7 @@ class GramSeries(Evaluator):
     def columns(
         self, problem: Problem, point: Point, scale: Array, cache: Anchor
     ) -> tuple[Offer, Anchor]:
-        return Offer([Part()], Part if self.factorise else None), cache
+        return Offer([Submatrix()], Submatrix if self.factorise else None), cache
 
     def along(
         self, problem: Problem, point: Point, direction: Array, image: Array | None, cache: Anchor

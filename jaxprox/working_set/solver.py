@@ -19,7 +19,7 @@ from jaxprox.objective.work import Work
 from jaxprox.penalties.restriction import Rows, restrict
 from jaxprox.tracing.control import count, select, when
 from jaxprox.tracing.pytree import OwnState, static
-from jaxprox.working_set.columns import Offer, Part
+from jaxprox.working_set.columns import Offer, Submatrix
 
 # This many iterations cost about as much as forming and factorising the Hessian.
 _FAST = ProximalCG(max_steps=200)
@@ -29,7 +29,7 @@ _STUCK_ERROR = 30
 _COLLINEAR_CURVATURE = 25
 
 # After a dozen faces, not counting single kinks, a fresh model is worth more than further steps.
-EXACT = PrimalSSN(dense=True, max_steps=12)
+DENSE_SSN = PrimalSSN(dense=True, max_steps=12)
 
 
 class Difficulty(NamedTuple):
@@ -38,7 +38,7 @@ class Difficulty(NamedTuple):
     slow: Array
     stuck: Array
     collinear: Array
-    outgrown: Array
+    put_off: Array
     lipschitz: Array
     matrix_free: OwnState
 
@@ -49,7 +49,7 @@ class Escalating(InnerSolver):
     matrix_free: InnerSolver | None
     """None if factorising always serves."""
     first_stage: bool = static(default=False)
-    """If so it only iterates, and is outgrown where it would turn to other means."""
+    """If so it only iterates, and puts off what would need other means."""
 
     @property
     def name(self) -> str:
@@ -63,32 +63,32 @@ class Escalating(InnerSolver):
         # One hard problem should not send the rest of a path to all of A. Slow columns stay slow.
         return state._replace(stuck=jnp.array(False))
 
-    def is_outgrown(self, state: Difficulty) -> Array | bool:
-        return self.first_stage and state.outgrown
+    def puts_off(self, state: Difficulty) -> Array | bool:
+        return self.first_stage and state.put_off
 
     def solve(
         self, subproblem: Subproblem, state: Difficulty, active: Array
     ) -> tuple[Solution, Difficulty]:
         offer: Offer = subproblem.columns
-        exactly = active & state.slow & offer.exact_fits & (offer.exact is not None)
-        fast = active & ~exactly & ~state.stuck & offer.fast[-1].fits
-        by_products = active & ~exactly & ~fast
+        directly = active & state.slow & offer.direct_fits & (offer.direct is not None)
+        fast = active & ~directly & ~state.stuck & offer.fast[-1].fits
+        by_products = active & ~directly & ~fast
 
         solution, lipschitz = _iterate(offer.fast, subproblem, state.lipschitz, fast)
         state = select(fast, _after_iterating(state, subproblem, solution, lipschitz), state)
         if self.first_stage:
-            return solution, state._replace(outgrown=active & ~fast)
+            return solution, state._replace(put_off=active & ~fast)
 
         def by_factorising(_: object) -> Solution:
-            assert offer.exact is not None
-            return _solve_on(offer.exact(), EXACT, subproblem, None, exactly)[0]
+            assert offer.direct is not None
+            return _solve_on(offer.direct(), DENSE_SSN, subproblem, None, directly)[0]
 
         def on_all_of_a(last: tuple[Solution, OwnState]) -> tuple[Solution, OwnState]:
             assert self.matrix_free is not None
-            return _solve_on(Part(), self.matrix_free, subproblem, last[1], by_products)
+            return _solve_on(Submatrix(), self.matrix_free, subproblem, last[1], by_products)
 
-        if offer.exact is not None:
-            solution = when(exactly, by_factorising, solution)
+        if offer.direct is not None:
+            solution = when(directly, by_factorising, solution)
         if self.matrix_free is not None:
             solution, own = when(by_products, on_all_of_a, (solution, state.matrix_free))
             state = state._replace(matrix_free=own)
@@ -96,7 +96,7 @@ class Escalating(InnerSolver):
 
 
 def _iterate(
-    parts: list[Part], subproblem: Subproblem, lipschitz: Array, active: Array
+    parts: list[Submatrix], subproblem: Subproblem, lipschitz: Array, active: Array
 ) -> tuple[Solution, Array]:
     """Proximal CG, on the first of `parts` that holds the working set."""
     first, *larger = parts
@@ -121,7 +121,7 @@ def _after_iterating(
 
 
 def _solve_on(
-    part: Part, solver: InnerSolver, whole: Subproblem, state: OwnState, active: Array
+    part: Submatrix, solver: InnerSolver, whole: Subproblem, state: OwnState, active: Array
 ) -> tuple[Solution, OwnState]:
     """`solver.solve`, with x held where it is outside the columns of `part`."""
     rows = None if part.indices is None else Rows(part.indices, whole.x.shape)
@@ -135,7 +135,7 @@ def _solve_on(
     ), state
 
 
-def _restricted(whole: Subproblem, part: Part, rows: Rows | None) -> Subproblem:
+def _restricted(whole: Subproblem, part: Submatrix, rows: Rows | None) -> Subproblem:
     if part.A is None:
         return whole
     assert whole.model.with_operator is not None

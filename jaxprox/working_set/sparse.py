@@ -19,9 +19,9 @@ from jaxprox.tracing.pytree import static
 from jaxprox.working_set.columns import (
     Columns,
     Offer,
-    Part,
     Spread,
     Stored,
+    Submatrix,
     Units,
     blocks,
     largest_working_set,
@@ -168,7 +168,7 @@ class SparseColumns(Columns[SparseStore]):
     def offer(self, store: SparseStore, units: Units) -> tuple[Offer, SparseStore]:
         """In full precision: scattered reads and writes are no quicker in float32."""
         sizes = [self.room // _SMALLER_BY] * (self.room > _MUCH_ROOM) + [self.room]
-        return Offer([self._part(store, size) for size in sizes], exact=None), store
+        return Offer([self._part(store, size) for size in sizes], direct=None), store
 
     def stored(self, store: SparseStore) -> Stored:
         part = self._part(store, self.room)
@@ -176,12 +176,12 @@ class SparseColumns(Columns[SparseStore]):
         A = Spread(part.A, store.owners, self._width)
         return Stored(A, jnp.asarray(part.share), has_members=store.fits)
 
-    def _part(self, store: SparseStore, size: int) -> Part:
+    def _part(self, store: SparseStore, size: int) -> Submatrix:
         indices = store.owners[:size]
         shift = take_rows(self.form.shift, indices)
         share = store.tiles.used.astype(shift.dtype) * (_TILE / len(self.by_column))
         A = _Tiled(store.tiles, shift, self.form.entries.shape[0])
-        return Part(A, indices, share, fits=store.fits & (store.size <= size))
+        return Submatrix(A, indices, share, fits=store.fits & (store.size <= size))
 
 
 def _write(array: Array, block: Array, at: Array) -> Array:

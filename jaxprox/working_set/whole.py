@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox.objective.evaluator import Evaluator
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Dense
-from jaxprox.working_set.columns import Narrowed, Offer, Part, Units, root_mean_squares
+from jaxprox.working_set.columns import Narrowed, Offer, Submatrix, Units, root_mean_squares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +33,8 @@ class AllColumns(Evaluator):
     def columns(
         self, problem: Problem, point: Point, scale: Array, cache: None
     ) -> tuple[Offer, None]:
-        fast = Part()
+        fast = Submatrix()
         if self.unit_columns is not None:
             units = Units.at(problem, point, scale)
-            fast = Part(Narrowed(Dense(self.unit_columns), self.column_rms, units))
-        return Offer([fast], Part if self.factorise else None), None
+            fast = Submatrix(Narrowed(Dense(self.unit_columns), self.column_rms, units))
+        return Offer([fast], Submatrix if self.factorise else None), None

@@ -360,3 +360,12 @@ def test_a_tail_whose_slope_is_rounded_coarsely_is_found_on_any_data():
         y = np.where(LEVEL == 0, 0.0, rng.random(M) < expit(A[:, 0]))
         assert status(A, y) == Status.UNBOUNDED, seed
         assert status(A, with_one_count(y)) == Status.CONVERGED, seed
+
+
+def test_a_lower_well_nearby_within_bounds_is_no_runaway():
+    def ripples(x):
+        return jnp.sum(jnp.cos(200 * jnp.pi * x) - x)
+
+    result = jp.minimize(ripples, penalties.Box(-2.0, 2.0), np.full(10, 1.005))
+    assert result.success
+    np.testing.assert_allclose(-200 * np.pi * np.sin(200 * np.pi * result.x), 1, rtol=1e-4)
