@@ -59,6 +59,16 @@ def _curve_fit(t: Any, y: Any) -> jp.Result:
     return jp.minimize(f, penalties.NonNegative(), jnp.ones(3))
 
 
+def _quadratic_program(Q: Any, q: Any, G: Any, h: Any) -> jp.Result:
+    g = penalties.Box(None, h).of(G)
+    return jp.minimize(lambda x: x @ Q @ x / 2 + q @ x, g, jnp.zeros_like(q))
+
+
+def _layer(Q: Any, qs: Any, G: Any, h: Any) -> jax.Array:
+    solve = jax.vmap(lambda q: _quadratic_program(Q, q, G, h).x)
+    return jax.grad(lambda qs: jnp.sum(solve(qs) ** 2))(qs)
+
+
 def _estimator(X: Any, y: Any) -> Any:
     return jp.sklearn.GLMRegressor("cv").fit(X, y).coef_
 
@@ -83,6 +93,12 @@ def _decay() -> tuple[np.ndarray, np.ndarray]:
     return t, np.random.default_rng(0).normal(3 * np.exp(-0.7 * t) + 0.5, 0.05)
 
 
+def _polytope(*batch: int) -> tuple[np.ndarray, ...]:
+    rng = np.random.default_rng(0)
+    root, q = rng.normal(size=(40, 40)), rng.normal(size=(*batch, 40))
+    return root @ root.T / 40 + 0.1 * np.eye(40), q, rng.normal(size=(60, 40)), np.ones(60)
+
+
 class Case(NamedTuple):
     description: str
     solve: Callable
@@ -101,6 +117,8 @@ CASES = {
     "estimator": Case(
         'GLMRegressor("cv"), 200 x 50', _estimator, lambda: _regression(200, 50), False
     ),
+    "qp": Case("a QP, n = 40", _quadratic_program, _polytope),
+    "layer": Case("the gradient through 256 of them", _layer, lambda: _polytope(256)),
 }
 
 

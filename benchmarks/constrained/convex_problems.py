@@ -23,7 +23,7 @@ class Case(NamedTuple):
         objective, constraints = self.model(x)
         problem = cp.Problem(cp.Minimize(objective), constraints)
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-        return problem.value, np.asarray(x.value)
+        return np.asarray(problem.value).item(), np.asarray(x.value)
 
     def certify(self, point: Any) -> tuple[float, float]:
         """The objective and the worst violation at `point`, by CVXPY's model."""

@@ -97,7 +97,7 @@ class Reference:
         terms.append(cp.sum_squares(d.factor @ w) / 2)
         if d.smooth > 0:
             terms.append(d.smooth * cp.sum(cp.logistic(d.features @ w)))
-        if family == "sum":
+        if family in ("sum", "quadratic"):
             terms.append(d.lam * cp.norm1(d.features @ w + (d.features @ d.shift - d.targets)))
         return terms, np.abs(slope).sum() * d.spread
 

@@ -22,7 +22,7 @@ def by_clarabel(market: Market) -> tuple[float, float]:
     objective, constraints = market.model(cp.Variable(ASSETS))
     problem = cp.Problem(cp.Minimize(objective), constraints)
     problem.solve(cp.CLARABEL)
-    return problem.value, problem.solver_stats.solve_time or np.nan
+    return np.asarray(problem.value).item(), problem.solver_stats.solve_time or np.nan
 
 
 def main() -> None:

@@ -19,6 +19,7 @@ FAMILIES = {
     "sum": "the same as `linear`, plus an l1 norm of further rows",
     "entropy": "an entropy and a linear cost, with a fixed total and linear rows",
     "signal": "least squares on a signal, with bounds on its steps and an l1 norm of its bends",
+    "quadratic": "an LP or a QP whose trace shows it to be one; half have the l1 norm of `sum`",
 }
 PLANTS = ("feasible", "barely feasible", "infeasible", "unbounded")
 _MOST_ROWS = 40
@@ -76,6 +77,8 @@ def solve(family: str, data: Data) -> jp.Result:
         if family == "signal":
             return value
         value += jnp.sum((data.factor @ v) ** 2) / 2
+        if family == "quadratic":
+            return value
         return value + data.smooth * jnp.sum(jax.nn.softplus(data.features @ (x - data.shift)))
 
     def ellipsoids(x: jax.Array) -> jax.Array:
@@ -89,7 +92,7 @@ def solve(family: str, data: Data) -> jp.Result:
         g += P.Box(data.low, data.high).of(data.rows)
     if family == "curved":
         g += P.Box(None, data.limits).of(ellipsoids)
-    if family == "sum":
+    if family in ("sum", "quadratic"):
         g += P.L1(data.lam).of(lambda x: data.features @ x - data.targets)
     return jp.minimize(f, g, data.x0)
 
@@ -98,7 +101,7 @@ def draw(kind: Kind, seed: int) -> tuple[Data, str]:
     """A problem, and which of `PLANTS` it is."""
     rng = np.random.default_rng([seed, kind.size, list(FAMILIES).index(kind.family)])
     plant = str(rng.choice(PLANTS, p=[0.45, 0.2, 0.2, 0.15]))
-    if plant == "unbounded" and kind.family not in ("linear", "sum"):
+    if plant == "unbounded" and kind.family not in ("linear", "sum", "quadratic"):
         plant = "feasible"
     # What is left of the feasible set, or missing from it, over the spread.
     least = -2 if kind.dtype == "float32" else -4
@@ -235,7 +238,11 @@ def _signal(rng: np.random.Generator, data: Data, margin: float) -> Data:
     )
 
 
-_SPECIAL = {"entropy": _entropy, "signal": _signal}
+def _quadratic(rng: np.random.Generator, data: Data, margin: float) -> Data:
+    return data._replace(smooth=np.zeros(()), lam=data.lam * rng.integers(2))
+
+
+_SPECIAL = {"entropy": _entropy, "signal": _signal, "quadratic": _quadratic}
 
 
 def _posed(rng: np.random.Generator, kind: Kind, data: Data, plant: str) -> Data:

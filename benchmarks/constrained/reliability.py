@@ -28,6 +28,7 @@ PLAN = [
     ("linear", 16, True, 192),
     ("linear", 17, True, 320),
     ("sum", 24, True, 192),
+    ("quadratic", 24, True, 192),
     *((family, 8, False, 500) for family in FAMILIES),
     *((family, 20, False, 300) for family in FAMILIES),
 ]

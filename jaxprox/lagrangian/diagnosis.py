@@ -11,6 +11,7 @@ from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split, take_terms
 from jaxprox.loop.diagnosis import is_beside_a_pole
+from jaxprox.loop.state import PUT_OFF
 from jaxprox.numerics import face
 from jaxprox.numerics.vectors import epsilon, probe, sums
 from jaxprox.objective.flat_tail import (
@@ -106,7 +107,8 @@ def note_prox(seen: Symptoms, given: Problem, point: Point, y: Array, scales: Sc
 def diagnose(status: Array, seen: Symptoms, *, default_rule: bool) -> Array:
     """The final `status`, or the cause behind it. The first that applies counts."""
     stuck = (status == count(Status.STALLED)) | (status == count(Status.NONFINITE))
-    in_doubt = status != count(Status.INVALID_INPUT) if default_rule else stuck
+    has_ended = (status != count(Status.INVALID_INPUT)) & (status != PUT_OFF)
+    in_doubt = has_ended if default_rule else stuck
     causes = {
         Status.NONFINITE_PROX: stuck & seen.broken_prox,
         Status.OUT_OF_RANGE: (in_doubt & seen.out_of_range) | (stuck & seen.tiny_rows),

@@ -179,8 +179,10 @@ def _inner_solver(lagrangian: Lagrangian, dense: bool) -> PrimalSSN:
     if dense:
         return PrimalSSN(dense=True, max_steps=_MAX_DENSE_FACES)
     # An image's system is known not to be banded, and to look would take memory.
-    kind = PrimalSSN if lagrangian.terms.image_shape else BandedOrCG
-    return kind(max_steps=_MAX_FACES, max_cg_steps=_MAX_CG_STEPS)
+    if lagrangian.terms.image_shape:
+        return PrimalSSN(max_steps=_MAX_FACES, max_cg_steps=_MAX_CG_STEPS)
+    width = lagrangian.terms.structure.width_to_try
+    return BandedOrCG(max_steps=_MAX_FACES, max_cg_steps=_MAX_CG_STEPS, width=width)
 
 
 def formed(hessian: LinearMap, x: Array, entries: int) -> Array:

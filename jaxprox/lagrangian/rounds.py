@@ -21,8 +21,9 @@ from jaxprox.lagrangian.feasibility import Search, feasibility_round, review
 from jaxprox.lagrangian.fourier_opening import FourierOpening
 from jaxprox.lagrangian.function import Lagrangian
 from jaxprox.lagrangian.gradient_opening import GradientOpening
+from jaxprox.lagrangian.interior import interior_round
 from jaxprox.lagrangian.newton import FACTORISED_SIZE, descend
-from jaxprox.lagrangian.opening import Opening, Scheme, Start
+from jaxprox.lagrangian.opening import Opening, Proposal, Scheme, Start
 from jaxprox.lagrangian.optimality import Optimality, measure_optimality
 from jaxprox.lagrangian.scales import Past, Scales, measure_scales
 from jaxprox.lagrangian.schedule import FIRST_WEIGHT, Schedule, adapt, next_round
@@ -38,17 +39,21 @@ from jaxprox.lagrangian.verdict import (
 from jaxprox.loop import display, history
 from jaxprox.loop.bar import PathCount, report_solve
 from jaxprox.loop.settings import Settings
+from jaxprox.loop.state import PUT_OFF
 from jaxprox.methods.base import Report
+from jaxprox.numerics.vectors import ratio
 from jaxprox.objective.flat_tail import Journey
 from jaxprox.objective.metric import Metric, measure_metric, start_metric
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Stats, Status, first_that_applies
-from jaxprox.tracing.control import count, scan, select, when, while_loop
+from jaxprox.tracing.control import count, only_when, scan, select, when, while_loop
 from jaxprox.tracing.pytree import is_invalid
 
 # Each time that the method starts again, it has this many times the weight.
 _RESTART_GROWTH = 100.0
+# A large feasible problem that defeats interior steps is given this many semismooth ones.
+_STEPS_AFTER_INTERIOR = 50
 # An assessment takes a gradient and two Hessian products, beside the metric.
 _ASSESSMENT_COST = 3
 # For `progress=True`.
@@ -57,6 +62,8 @@ _PARTS = "augmented Lagrangian, PrimalSSN"
 
 class _State(NamedTuple):
     schedule: Schedule
+    interior_end: Array
+    """The Newton steps that had been taken when the round of interior steps ended; before, -1."""
     opening: Opening | None
     progress: Progress
     metric: Metric
@@ -91,7 +98,11 @@ def run(
         if settings.progress:
             display.show(_PARTS, state.steps, found.fun, found.residual, running, state.status)
         state, active = _recorded(state, found), running & state.running
-        moved = _round(problem, state, start._replace(active=active & ~ran_away), found)
+        if _starts_afresh_after_interior(problem, x0) and not problem.first_stage:
+            ran_away |= state.opened
+        moved = _round(
+            problem, state, start._replace(active=active & ~ran_away), found, y0 is not None
+        )
         change = moved.schedule.x - state.schedule.x
         return moved._replace(
             schedule=select(ran_away, first.schedule, moved.schedule),
@@ -120,16 +131,20 @@ def run_path(
 ) -> Result:
     """The results for `g.scaled(lam)`, stacked. Each solve starts from the last success."""
 
-    def advance(start: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple, Result]:
-        (x, y), (index, lam) = start, item
+    terms = take_terms(problem)[1]
+
+    def advance(start: tuple[Array, ...], item: tuple[Array, Array]) -> tuple[tuple, Result]:
+        (x, y, last_lam), (index, lam) = start, item
         scaled = problem._replace(g=problem.g.scaled(lam))
+        # A penalty's multipliers grow with its strength, for as long as the face stays.
+        y += (ratio(lam, last_lam, otherwise=1) - 1) * terms.h.charged(y)
         result = run(scaled, x, settings._replace(progress=False), y, many=many)
         if settings.progress:
             report_solve(settings.paths or PathCount(), index, len(lams), result.status)
-        return select(result.success, (result.x, *result.multipliers), start), result
+        return select(result.success, (result.x, *result.multipliers, lam), start), result
 
     items = jnp.arange(len(lams), dtype=jnp.int32), lams
-    return scan(advance, (x0, take_terms(problem)[1].no_multipliers(x0)), items)[1]
+    return scan(advance, (x0, terms.no_multipliers(x0), jnp.zeros((), x0.dtype)), items)[1]
 
 
 def _first_state(
@@ -140,7 +155,8 @@ def _first_state(
     (metric, products), length = start_metric(problem, x0), settings.history_length
     scheme = _choose_opening(problem, terms, x0, y0, many)
     return _State(
-        schedule=Schedule.start(x0, y0, FIRST_WEIGHT),
+        schedule=Schedule.first(x0, y0),
+        interior_end=count(-1),
         opening=None if scheme is None else Opening.of(scheme, x0),
         progress=start_progress(x0, y0),
         metric=metric,
@@ -159,6 +175,8 @@ def _first_state(
 def _choose_opening(
     problem: Problem, terms: Split, x: Array, y: Array, many: bool
 ) -> Scheme | None:
+    if terms.structure.interior_at_once:
+        return None
     if x.size <= FACTORISED_SIZE:
         return DenseOpening.if_suited(x, y) if many else None
     return FourierOpening.if_suited(problem, terms, x) or GradientOpening.blank(x, y)
@@ -173,7 +191,8 @@ def _assess(
     metric, products = measure_metric(problem, point, state.metric, state.steps, state.running)
     scales = measure_scales(problem, terms, point, metric, state.past)
     found = measure_optimality(problem, terms, point, schedule.estimate, scales, settings.tol)
-    unsettled = schedule.descending | is_drifting(state.progress, point.x, found)
+    drifting = is_drifting(state.progress, point.x, found)
+    unsettled = schedule.descending | drifting
     here = Best(point.x, schedule.estimate, found.withheld(default_rule & unsettled))
     advanced = schedule.advanced | schedule.descending
     progress = note_point(state.progress, here, state.search, first=first, advanced=advanced)
@@ -190,6 +209,11 @@ def _assess(
     symptoms = note_symptoms(state.symptoms, point, metric, scales, found, first)
     out_of_steps = (verdict.status == count(Status.RUNNING)) & (state.steps >= settings.max_steps)
     status = jnp.where(out_of_steps, count(Status.MAX_STEPS), verdict.status)
+    if terms.structure.interior_after is not None and not _starts_afresh_after_interior(given, x0):
+        since = state.work.inner_steps - state.interior_end
+        spent = (state.interior_end >= 0) & (since > _STEPS_AFTER_INTERIOR) & ~state.search.running
+        is_lost = spent & found.feasible & ~drifting & (status == count(Status.RUNNING))
+        status = jnp.where(is_lost, count(Status.STALLED), status)
     if default_rule:
         claimed = state.running & (status == count(Status.CONVERGED))
         lagrangian = Lagrangian(problem, terms, schedule.estimate, scales.row_weights)
@@ -208,6 +232,15 @@ def _assess(
     return state, start, found, verdict.ran_away
 
 
+def _starts_afresh_after_interior(problem: Problem, x: Array) -> bool:
+    """Whether semismooth rounds are cheap enough to begin at x0, if the test refuses its point.
+
+    They then find the least multipliers, where interior steps may find huge ones.
+    """
+    structure = take_terms(problem)[1].structure
+    return structure.interior_at_once and structure.width is None and x.size <= FACTORISED_SIZE
+
+
 def _recorded(state: _State, found: Optimality) -> _State:
     if state.table is None:
         return state
@@ -222,13 +255,48 @@ def _recorded(state: _State, found: Optimality) -> _State:
     return state._replace(table=table)
 
 
-def _round(problem: Problem, state: _State, start: Start, found: Optimality) -> _State:
-    """One of the opening, while that lasts, and otherwise one of Newton steps."""
-    if state.opening is None:
+def _round(problem: Problem, state: _State, start: Start, found: Optimality, warm: bool) -> _State:
+    """The first kind of round that is due and moves x: interior, opening or semismooth."""
+    state = state._replace(opened=jnp.array(False))
+    if take_terms(problem)[1].structure.interior_after is not None:
+        state = _interior_round(problem, state, start, warm)
+    elif state.opening is None:
         return _newton_round(problem, state, start.scales, found, start.active)
-    state, opened = _opening_round(problem, state, start, found)
-    state, due = state._replace(opened=opened), start.active & ~opened
+    if state.opening is not None:
+        rest = start._replace(active=start.active & ~state.opened)
+        state, opened = _opening_round(problem, state, rest, found)
+        state = state._replace(opened=state.opened | opened)
+    due = start.active & ~state.opened
+    if problem.first_stage:
+        return state._replace(status=jnp.where(due, PUT_OFF, state.status))
     return when(due, lambda state: _newton_round(problem, state, start.scales, found, due), state)
+
+
+def _interior_round(given: Problem, state: _State, start: Start, warm: bool) -> _State:
+    problem, terms = take_terms(given)
+    effort = state.work.products + (0 if state.opening is None else state.opening.effort)
+    due = start.active & (state.interior_end < 0) & ~state.search.running
+    due &= effort >= (terms.structure.interior_after or 0)
+
+    def propose(x: Array) -> Proposal:
+        here = start._replace(point=start.point._replace(x=x), active=due)
+        return interior_round(problem, terms, here, warm)
+
+    no, schedule = jnp.array(False), state.schedule
+    nothing = Proposal(schedule.x, schedule.estimate, no, no, count(), Work.none())
+    proposal = only_when(due, propose, schedule.x, nothing)
+    moved = Schedule.start(proposal.x, proposal.multipliers, FIRST_WEIGHT)
+    work = state.work.plus(proposal.work)
+    opening = state.opening and state.opening._replace(
+        active=state.opening.active & ~proposal.sound
+    )
+    return state._replace(
+        schedule=select(proposal.sound, moved, schedule),
+        interior_end=jnp.where(due, work.inner_steps, state.interior_end),
+        opening=opening,
+        opened=proposal.sound,
+        work=work,
+    )
 
 
 def _opening_round(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.terms import Linearization, Split
+from jaxprox.numerics import cholesky
 from jaxprox.numerics.vectors import (
     LinearMap,
     as_matrix,
@@ -138,6 +139,8 @@ class Squares(NamedTuple):
 
     @classmethod
     def of(cls, terms: Split, c: Linearization, x: Array) -> "Squares":
+        if (width := terms.structure.width) is not None:
+            return _by_combs(c, cholesky.combs(x, width + 1))
         if not has_small_jacobian(x, c.value):
             return _by_formula(terms, x) or cls(_estimator(c.push, c.value), _estimator(c.pull, x))
         squares = finite_or_zero(as_matrix(c.push, x)) ** 2
@@ -147,6 +150,18 @@ class Squares(NamedTuple):
 def has_small_jacobian(x: Array, rows: Array) -> bool:
     """Whether J may be formed."""
     return x.size * max(x.size, rows.size) <= _FORMED_ENTRIES
+
+
+def _by_combs(c: Linearization, combs: Array) -> Squares:
+    """If no row of J has two entries in one comb."""
+
+    def by_row(v: Array) -> Array:
+        return jnp.sum(jax.vmap(lambda comb: c.push(comb * jnp.sqrt(v)) ** 2)(combs), axis=0)
+
+    def by_column(u: Array) -> Array:
+        return jnp.sum(jax.vmap(lambda comb: comb * c.pull(u * c.push(comb)))(combs), axis=0)
+
+    return Squares(lambda v: finite_or_zero(by_row(v)), lambda u: finite_or_zero(by_column(u)))
 
 
 def _by_formula(terms: Split, x: Array) -> Squares | None:

@@ -9,11 +9,14 @@ from jaxprox.lagrangian.newton import Descent, Goal
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.numerics.vectors import epsilon
+from jaxprox.tracing.control import select
 
 # The first weight, over the stiffness: the terms already shape the step, and their kinks are mild.
 FIRST_WEIGHT = 10
 # The first damping, over the stiffness, which keeps the first step within x's length.
 _FIRST_DAMPING = 1
+# A warm start has this many times the weight, and the damping over its square.
+_WARMTH = 100
 # The weight grows by this factor after a round that left more than this share of the mismatch.
 _WEIGHT_GROWTH, _FAST_FALL = 10, 0.1
 # At eps to this power, Newton's systems keep about a third of the digits.
@@ -44,6 +47,13 @@ class Schedule(NamedTuple):
     """Whether the last round lowered that."""
     descending: Array
     """Whether it was cut short while the value still fell."""
+
+    @classmethod
+    def first(cls, x: Array, multipliers: Array) -> "Schedule":
+        """Multipliers that are not all zero come from a nearby problem, and so x does too."""
+        cold = cls.start(x, multipliers, FIRST_WEIGHT)
+        warm = cold._replace(weight=cold.weight * _WARMTH, damping=cold.damping / _WARMTH**2)
+        return select(jnp.any(multipliers != 0), warm, cold)
 
     @classmethod
     def start(cls, x: Array, multipliers: Array, weight: Array | float) -> "Schedule":

@@ -3,6 +3,7 @@
 The solver sees all the terms as one h of one c, whose *rows* are their values end to end.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -91,15 +92,38 @@ class Rows(PerLeaf):
         return jnp.stack([h.finite_value(own) for h, own in self._pieces(rows)])
 
 
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """What is known of Newton's systems before the solve (`structure.py`)."""
+
+    width: int | None = None
+    """That of their band, if they are known to have a narrow one."""
+    interior_width: int | None = None
+    """The band that interior steps take them to have; None for a dense matrix."""
+    interior_after: int | None = None
+    """The products to spend on other rounds before interior steps; None if those do not apply."""
+
+    @property
+    def interior_at_once(self) -> bool:
+        """Whether the first round is one of interior steps, whatever the values."""
+        return self.interior_after == 0 and self.interior_width == self.width
+
+    @property
+    def width_to_try(self) -> int:
+        """If none is known, enough for a cubic trend filter."""
+        return 4 if self.width is None else self.width
+
+
 class Split(Compound):
     """`kept(x) + h(c(x))`, checked and traced for one x."""
 
     kept: Penalty
     h: Rows
     maps: tuple[Chain, ...]
-    listed: tuple[bool, ...] = static()
-    """Which terms the user wrote with `.of`, and so gets multipliers for."""
+    listed: tuple[str, ...] = static()
+    """How each term reads, if the user wrote it with `.of` and so gets its multipliers; or ""."""
     description: str = static()
+    structure: Structure = static(default=Structure())
 
     def scaled(self, factor: Numbers) -> Self:
         kept, *penalties = scale_parts((self.kept, *self.h.penalties), factor)

@@ -189,7 +189,9 @@ def _measure_function(
     x, dense = point.x, point.x.size <= DENSE_HESSIAN_SIZE
 
     def attempt(state: _Attempt) -> _Attempt:
-        offset = when(state.number > 0, lambda _: _step_inside(problem, x), jnp.zeros_like(x))
+        offset = jnp.zeros_like(x)
+        if not problem.is_polynomial:
+            offset = when(state.number > 0, lambda _: _step_inside(problem, x), offset)
         beside = point._replace(x=x + offset)
         if dense:
             metric, products = _measure_densely(problem, beside), count(x.size)
@@ -208,7 +210,11 @@ def _measure_function(
     blank = last._replace(out_of_range=None)
     blank = _with_blank_matrices(problem, blank) if dense else blank
     first = _Attempt(blank, count(), count(), jnp.array(True))
-    end = while_loop(lambda state: state.again, attempt, first)
+    end = (
+        attempt(first)
+        if problem.is_polynomial
+        else while_loop(lambda state: state.again, attempt, first)
+    )
     return _completed(end.metric, point), end.products
 
 

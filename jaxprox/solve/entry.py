@@ -37,6 +37,8 @@ class Task(Pytree):
     method: Method
     settings: Settings
     layout: Layout = static()
+    multipliers: list[Array] | None = None
+    """For each term of a `Split`, if the user has given any to start from."""
 
     def changed(
         self,

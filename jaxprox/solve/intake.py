@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxprox.lagrangian.structure import with_structure
+from jaxprox.lagrangian.terms import Split
 from jaxprox.objective.datafit import Datafit, Model
 from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.objective.problem import Problem
@@ -26,6 +28,8 @@ def read_problem(f: Any, g: Any, args: Any, x: Array, layout: Layout, has_aux: b
     args = args if isinstance(args, tuple) else (args,)
     with hoisting_for(x):
         f, g = _read_smooth(f, args, x, layout, has_aux), _read_penalty(g, x, layout)
+    if isinstance(g, Split):
+        g = with_structure(f, g, x)
     # In the user's own program g's known numbers are constants. In a plain call they may change.
     problem = Problem(f, g, coercive=is_staging() and is_known_coercive(g))
     problem = problem._replace(g=jax.tree.map(_cheap_to_cast, g))

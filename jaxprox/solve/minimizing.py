@@ -15,6 +15,7 @@ from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.solve.stages import in_two_stages
+from jaxprox.solve.sums import read_multipliers
 from jaxprox.tracing.control import scan
 
 
@@ -30,6 +31,7 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     has_aux: bool = False,
+    multipliers: Any = None,
 ) -> Result:
     """Minimise `f(x) + g(x)`, with f smooth and g convex with a cheap prox.
 
@@ -40,7 +42,7 @@ def minimize(
         f: A `Datafit`, any function `f(x, *args)` that returns a scalar, or None for zero.
         g: A penalty, or None for zero. For a pytree x, one penalty that applies to each leaf, or
             a tree of them like x. Sums `g1 + g2` and penalties of a map `h.of(c)` are solved by
-            an augmented Lagrangian method, whose steps are its rounds.
+            a method of multipliers, whose steps are its rounds.
         x0: The start: an array or a pytree of arrays. Its dtype is the dtype of the solve.
             Leaves that are not numbers, such as functions, flags and keys, pass through.
         args: Further arguments of a plain f or of a model. New arrays here do not recompile.
@@ -54,6 +56,7 @@ def minimize(
         progress: Whether to show the step, objective, residual and chosen parts while it runs.
         has_aux: Whether f, or a `Datafit`'s model, returns a pair `(value, aux)`. `result.aux` is
             then that at `result.x`.
+        multipliers: Those of a nearby problem's result, to start from. Pass its x as `x0` too.
 
     Returns:
         A `Result`. Outside a trace, a failure also gives a `ConvergenceWarning`.
@@ -66,7 +69,10 @@ def minimize(
         True [2. 0.]
     """
     options = Options(method, tol, max_steps, history, progress, has_aux)
-    result = minimize_quietly(f, g, x0, args=args, **options._asdict())
+    task = read_task(f, g, x0, args, options, beside=multipliers)
+    if multipliers is not None:
+        task = task._replace(multipliers=read_multipliers(task.problem.g, multipliers, task.x))
+    result = with_others_of(x0, solve(task))
     warn_on_failure(result)
     return result
 

@@ -30,8 +30,9 @@ from jaxprox.solve.derivatives import (
 )
 from jaxprox.tracing.control import count, linear_solve, while_loop
 
-# The round's weights, over the stiffness, are eps to these powers: if it is factorised, and for CG.
-_FACTORISED_POWER, _CG_POWER = -0.7, -1 / 3
+# The round's weights, over the stiffness, are eps to these powers: if it is small enough to invert,
+# which magnifies rounding by their square; if it is factorised; and for CG.
+_INVERTED_POWER, _FACTORISED_POWER, _CG_POWER = -0.42, -0.7, -1 / 3
 # `y / r` must stay this many roundings of its row, or the prox cannot tell that the row is active.
 _ROUNDINGS = 16
 # Krylov steps aim at a residual of eps to this power. Each finds about one slow mode.
@@ -147,10 +148,11 @@ def _stiff_round(
 ) -> tuple[Array, LinearMap, tuple[LinearMap, LinearMap]]:
     """The round's greatest weights, the envelope's Hessian with them, and the inverses in x."""
     x, eps = given.at.x, epsilon(given.at.x)
-    most = eps**_FACTORISED_POWER * given.scales.row_weights
+    is_small = x.size <= DENSE_HESSIAN_SIZE
+    most = eps ** (_INVERTED_POWER if is_small else _FACTORISED_POWER) * given.scales.row_weights
     stiff = given.stiffened(most)
     system = stiff.system()
-    if x.size <= DENSE_HESSIAN_SIZE:
+    if is_small:
         return most, stiff.lagrangian.envelope_hessian(stiff.at), inverses_by_factors(system)
 
     # A long signal's system is too ill conditioned for an explicit inverse, or for CG.
@@ -175,7 +177,9 @@ def _band_solver(given: Linearized, system: face.System) -> tuple[Array, LinearM
     """Whether the system is banded and positive definite, and if so a solver on its face."""
     if given.lagrangian.terms.image_shape:
         return jnp.array(False), jnp.zeros_like
-    band, banded = find_band(system.completed, system.b)
+    band, banded = find_band(
+        system.completed, system.b, given.lagrangian.terms.structure.width_to_try
+    )
     banded = solve_band(band, banded, probe(0, system.b))[1]
     return banded, lambda b: system.projector(solve_band(band, banded, system.projector(b))[0])
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxprox.lagrangian.terms import Split
 from jaxprox.loop.state import PUT_OFF
 from jaxprox.methods.default import uses_working_set
 from jaxprox.solve.entry import Task
@@ -56,6 +57,8 @@ def _has_a_second_stage(task: Task) -> bool:
     # A second start would show its progress again, and an unfinished result may hold NaN.
     if task.settings.progress or jax.debug_nans.value or jax.debug_infs.value:
         return False
+    if isinstance(problem.g, Split):
+        return problem.g.structure.interior_at_once
     if task.settings.tol is None and problem.seldom_has_tails:
         return True
     return problem.has_columns and uses_working_set(task.method, problem, task.x)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.lagrangian.terms import Chain, Rows, Split
@@ -23,7 +24,7 @@ from jaxprox.penalties.algebra import (
 )
 from jaxprox.penalties.blockwise import Blockwise
 from jaxprox.solve.layout import Layout
-from jaxprox.tracing.arrays import Shape, cast_floats
+from jaxprox.tracing.arrays import Shape, as_floats, cast_floats
 from jaxprox.tracing.closures import hoist
 from jaxprox.tracing.pytree import bind
 
@@ -36,7 +37,7 @@ class _Term(NamedTuple):
     h: Penalty
     chain: Chain
     shape: Shape
-    listed: bool = False
+    listed: str = ""
 
 
 def over_leaves(g: Penalty, layout: Layout) -> Penalty:
@@ -87,7 +88,9 @@ def _take_apart(g: Penalty, x: Spec) -> tuple[Penalty, list[_Term]]:
         with naming(g):
             chain, shape = _read_map(g.c, x)
             terms = _as_terms(g.h, Spec(shape, x.dtype))
-        return Zero(), [term._replace(chain=chain + term.chain, listed=True) for term in terms]
+        return Zero(), [
+            term._replace(chain=chain + term.chain, listed=describe(g)) for term in terms
+        ]
     if isinstance(g, Blockwise):
         return _take_blocks_apart(g, x)
     return _take_sum_apart(summands(g), x)
@@ -137,3 +140,25 @@ def _read_map(c: Operator | Callable, x: Spec) -> tuple[Chain, Shape]:
     if len(x.shape) > 2 or x.shape[:1] != c.shape[1:]:
         raise ValueError(f"a matrix of shape {c.shape} cannot take x of shape {x.shape}")
     return (bind(cast_floats(c, x.dtype), x),), (c.shape[0], *x.shape[1:])
+
+
+def read_multipliers(g: Penalty, given: Any, x: Array) -> list | None:
+    """The user's multipliers for each term, with zeros for those that have no `.of`."""
+    if not isinstance(given, tuple | list):
+        raise TypeError(
+            "multipliers must be a tuple with an array for each `.of` term, as in "
+            f"result.multipliers, not {type(given).__name__}"
+        )
+    names = [name for name in g.listed if name] if isinstance(g, Split) else []
+    if len(given) != len(names):
+        terms = ", ".join(names) or f"{describe(g)} has no `.of` term"
+        raise ValueError(f"multipliers has {len(given)} arrays, but needs {len(names)}: {terms}")
+    if not isinstance(g, Split):
+        return None
+    arrays, pieces = iter(given), []
+    for name, shape in zip(g.listed, g.h.shapes, strict=True):
+        own = as_floats(next(arrays), f"the multiplier of {name}") if name else np.zeros(shape)
+        if own.shape != shape:
+            raise ValueError(f"the multiplier of {name} needs shape {shape}, not {own.shape}")
+        pieces.append(own.astype(x.dtype))
+    return pieces

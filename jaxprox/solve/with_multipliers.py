@@ -5,18 +5,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian import rounds
 from jaxprox.lagrangian.terms import take_terms
 from jaxprox.loop.settings import Settings
 from jaxprox.methods import ProxNewton
+from jaxprox.numerics.vectors import finite_or_zero
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties.algebra import describe
 from jaxprox.result import Result
 from jaxprox.solve.batching import mapped, taking_turns, with_vmap_rule
 from jaxprox.solve.entry import Task
 from jaxprox.solve.multiplier_derivatives import attach_derivatives
+from jaxprox.tracing import varying
 from jaxprox.tracing.control import scan
 
 # In a batch, each of four nested loops waits for the slowest problem. Only for so few unknowns
@@ -28,12 +31,18 @@ _MANY_PROBLEMS = 32
 
 def solve(task: Task) -> Result:
     """The solution, in the user's layout and with its derivatives."""
-    return _with_derivatives(task, task.problem, _batchable(rounds.run, task.x)(*_inputs(task)))
+    y0 = None
+    if task.multipliers is not None:
+        # A failed solve may have left NaN, which must not spoil all that follow.
+        y0 = finite_or_zero(jnp.concatenate([each.ravel() for each in task.multipliers]))
+        y0 = varying.like(task.x, jax.lax.stop_gradient(y0))
+    result = _batchable(rounds.run, task)(*_inputs(task), y0)
+    return _with_derivatives(task, task.problem, result)
 
 
 def solve_path(task: Task, lams: Array) -> Result:
     """The stacked solutions for `g.scaled(lam)`."""
-    results = _batchable(rounds.run_path, task.x)(*_inputs(task), jax.lax.stop_gradient(lams))
+    results = _batchable(rounds.run_path, task)(*_inputs(task), jax.lax.stop_gradient(lams))
 
     def attach(_: None, solved: tuple[Array, Result]) -> tuple[None, Result]:
         lam, result = solved
@@ -43,7 +52,7 @@ def solve_path(task: Task, lams: Array) -> Result:
     return scan(attach, None, (lams, results))[1]
 
 
-def _batchable(run: Callable, x: Array) -> Callable:
+def _batchable(run: Callable, task: Task) -> Callable:
     # `jit` keeps the trace, which each rule for `vmap` would otherwise make again.
     alone = jax.jit(functools.partial(run, many=False), inline=True)
 
@@ -57,7 +66,7 @@ def _batchable(run: Callable, x: Array) -> Callable:
             taking_turns(many if size >= _MANY_PROBLEMS else alone, frugal), size, batched
         )
 
-    return run if x.size <= _FEW_UNKNOWNS else with_vmap_rule(alone, rule)
+    return run if task.x.size <= _FEW_UNKNOWNS else with_vmap_rule(alone, rule)
 
 
 def _inputs(task: Task) -> tuple[Problem, Array, Settings]:

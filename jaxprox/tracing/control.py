@@ -74,7 +74,11 @@ def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T) -> 
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any = None, length: int | None = None
+    body: Callable[[T, Any], tuple[T, Any]],
+    start: T,
+    inputs: Any = None,
+    length: int | None = None,
+    reverse: bool = False,
 ) -> tuple[T, Any]:
     """`lax.scan`."""
 
@@ -83,7 +87,7 @@ def scan(
             carry, output = body(carry, item)
             return typed(carry), output
 
-        return jax.lax.scan(advance, typed(start), inputs, length)
+        return jax.lax.scan(advance, typed(start), inputs, length, reverse)
 
     return _with_one_carry_type(loop, varying.axes_of((start, inputs)))
 

@@ -226,6 +226,26 @@ def constrained_gradient(dtype):
     return in_the_targets, (f, g, start(f, dtype))
 
 
+@program(memory=100)
+def long_trend(dtype):
+    """Interior steps on a band, which is held as blocks that are much wider than it."""
+    y = np.ones(100_000, dtype)
+    f = jp.Datafit(losses.Squared(y), operators.Identity(len(y)))
+    return solve, (f, penalties.NonNegative() + penalties.L1(1.0).of(jnp.diff), y, None)
+
+
+@program(memory=16)
+def batch_of_programs(dtype):
+    """Interior steps on dense systems, each from its own multipliers."""
+
+    def fit(f, G, y):
+        g = penalties.Box(None, 1.0).of(G)
+        return jp.minimize(f, g, jnp.zeros_like(G[0]), multipliers=(y,))
+
+    one = dense(losses.Squared, (100, 40), dtype), np.zeros((60, 40), dtype), np.ones(60, dtype)
+    return jax.vmap(fit), jax.tree.map(lambda leaf: np.broadcast_to(leaf, (256, *leaf.shape)), one)
+
+
 @program(memory=4)
 def every_penalty(dtype):
     """FISTA on a pytree with a penalty for each leaf, differentiated in forward mode."""

@@ -43,7 +43,7 @@ def test_each_problem_of_a_batch_has_its_own_status():
         jp.Status.UNBOUNDED: (3.0, np.inf, -1.0, 100),
         jp.Status.INVALID_INPUT: (3.0, -1.0, 1.0, 100),
         jp.Status.NONFINITE: (np.nan, 4.0, 1.0, 100),
-        jp.Status.MAX_STEPS: (3.0, 4.0, 1.0, 1),
+        jp.Status.MAX_STEPS: (3.0, 4.0, 1.0, 0),
     }
     found = jax.vmap(solve)(*np.array(list(cases.values())).T)
     assert found.status.tolist() == list(cases)

@@ -101,7 +101,7 @@ def test_only_a_banded_positive_system_is_factorised():
     rng, n = np.random.default_rng(0), 23
     root, b = np.triu(np.tril(rng.normal(size=(n, n)), 4)), rng.normal(size=n)
     banded = root.T @ root + np.eye(n)
-    solve = jax.jit(lambda matrix: solve_if_banded(lambda v: matrix @ v, jnp.asarray(b)))
+    solve = jax.jit(lambda matrix: solve_if_banded(lambda v: matrix @ v, jnp.asarray(b), 4))
     x, solved = solve(banded)
     assert solved
     np.testing.assert_allclose(x, np.linalg.solve(banded, b), atol=1e-12)

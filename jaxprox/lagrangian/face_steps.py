@@ -1,0 +1,68 @@
+"""What a semismooth step on a `Program` shows: which kinks switch sides, and the error left."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.program import Position, Program, Sizes
+from jaxprox.numerics.vectors import epsilon, ratio, sums
+from jaxprox.tracing.control import count
+
+# The steps on one face and its neighbours; and the switches that never count as a cycle.
+_MAX_STEPS, _FEW_SWITCHES = 6, 4
+# Errors should be eps to these powers of their terms, for a row and for the imbalance.
+_ROW_POWER, _FORCE_POWER = 0.9, 0.7
+# Once they stop falling, they may be eps to this power times as large.
+_STALLED_POWER = -0.3
+
+
+class Face(NamedTuple):
+    """A point, with a side for each kink: 1 if its row is to the right, -1 left, and 0 held."""
+
+    at: Position
+    side: Array
+    steps: Array
+    switches: Array
+    """The kinks that the last step has moved to another side."""
+    error: Array
+    """Over its tolerance."""
+
+    @classmethod
+    def of(cls, program: Program, at: Position, side: Array) -> "Face":
+        held, free = sums(count(side == 0), count(program.kinks.exist & (side != 0)))
+        # So many switches would show that the guess was worth nothing.
+        most = jnp.maximum(jnp.minimum(held, free), 4 * _FEW_SWITCHES)
+        return cls(at, side, count(), most, jnp.full((), jnp.inf, at.x.dtype))
+
+    def position(self, program: Program) -> Position:
+        """The point, with the slope of its side as the multiplier of each kink that is not held."""
+        free = jnp.where(self.side > 0, program.kinks.high, program.kinks.low)
+        return self.at._replace(y=jnp.where(self.side == 0, self.at.y, free))
+
+
+def after_step(
+    program: Program, last: Face, at: Position, sizes: Sizes
+) -> tuple[Face, Array, Array]:
+    """The face at the end of a step, whether that solves the problem, and whether to go on."""
+    scales, kinks, eps = program.scales, program.kinks, epsilon(at.x)
+    length = sizes.x + eps**0.5 * scales.length
+    rows = eps**_ROW_POWER * (scales.in_rows(length)[None] + abs(kinks.at))
+    force = eps**_FORCE_POWER * sizes.gradient + eps**_ROW_POWER * (
+        sizes.y + scales.curvature * length
+    )
+
+    # A kink switches only by more than rounding could cause, or a degenerate one would for ever.
+    slack = (force / at.x.size**0.5 * jnp.sqrt(scales.rows))[None]
+    freed = count(at.y > kinks.high + slack) - count(at.y < kinks.low - slack)
+    crossed = kinks.exist & (last.side.astype(at.y.dtype) * at.beyond < -rows)
+    side = jnp.where(last.side == 0, freed, jnp.where(crossed, 0, last.side))
+    missed = jnp.where(side == 0, ratio(abs(at.beyond), rows), 0)
+    switches, error = sums(count(side != last.side), largest=(missed,))
+    error = jnp.where(switches > 0, jnp.inf, jnp.maximum(error, ratio(sizes.imbalance, force)))
+
+    settled = (switches == 0) & ((error <= 1) | ~(error < last.error / 2))
+    cycles = switches > jnp.maximum(last.switches // 2, _FEW_SWITCHES)
+    face = Face(at, side, last.steps + 1, switches, error)
+    solved = settled & (error <= eps**_STALLED_POWER)
+    return face, solved, ~settled & ~cycles & (face.steps < _MAX_STEPS)

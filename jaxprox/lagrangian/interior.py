@@ -1,0 +1,161 @@
+"""Primal-dual interior steps for a `Program`, which end with semismooth ones.
+
+Both solve one system, `H + J^T W J`. A semismooth step gives a kink the weight r if it *holds* its
+row, and otherwise zero, so it finds those kinks only a few at a time. An interior step gives it a
+weight in between (Mehrotra's method, with the proximal term of PIQP, arXiv 2304.00290). Once two
+interior steps agree on which kinks hold, semismooth steps try that face. They are exact if it is
+the right one. If it is not, the interior steps go on from where they were.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.central_path import Direction, Interior, near_the_path, side_of
+from jaxprox.lagrangian.face_steps import Face, after_step
+from jaxprox.lagrangian.opening import Proposal, Start
+from jaxprox.lagrangian.program import Position, Program, Sizes, softness
+from jaxprox.lagrangian.terms import Split
+from jaxprox.numerics.vectors import epsilon, norm, ratio
+from jaxprox.objective.problem import Problem
+from jaxprox.objective.work import Work
+from jaxprox.tracing.control import count, fori_loop, select, while_loop
+
+# The diagonal is raised by this many roundings, and by this factor more after a failure.
+_ROUNDINGS, _MORE_ROUNDINGS = 4, 30
+# r is between eps to these powers, over the stiffness.
+_LEAST_POWER, _MOST_POWER = -0.4, -0.9
+# The steps end after this many in all, this many that have not halved mu, or this many faces.
+_MAX_STEPS, _PATIENCE, _MAX_FACES = 150, 12, 6
+# Before each try of a face, mu must fall by this factor.
+_FALL_BETWEEN_FACES = 30
+# Below eps to this power of the first mu, a face is tried even if some kinks waver.
+_LATE_POWER = 0.6
+# Without a face, a point is of use if its errors are within eps to this power of their sizes.
+_USEFUL_POWER = 0.4
+
+
+class _State(NamedTuple):
+    interior: Interior
+    face: Face
+    on_face: Array
+    faces: Array
+    next_face_mu: Array
+    weight: Array
+    """r, over the stiffness."""
+    share: Array
+    """Of itself, by which the diagonal is raised."""
+    steps: Array
+    solved: Array
+    useful: Array
+    running: Array
+
+
+def interior_round(problem: Problem, terms: Split, start: Start, warm: bool) -> Proposal:
+    """Solve from `start`. If that is `warm`, its own face is tried first."""
+    program = Program.of(problem, terms, start.point, start.scales)
+    first = _first_state(program, start, warm)
+    end = while_loop(lambda state: state.running, lambda s: _step(program, s, first), first)
+
+    at = select(end.solved, end.face.at, end.interior.at)
+    x, multipliers = program.answer(at, held=end.solved & (end.face.side == 0))
+    products = count(first.running) * (len(program.row_probes) + end.steps) * problem.gradient_cost
+    work = Work(end.steps, count(), products)
+    return Proposal(x, multipliers, end.solved | end.useful, jnp.array(True), end.steps, work)
+
+
+def _first_state(program: Program, start: Start, warm: bool) -> _State:
+    scales, point, no = program.scales, start.point, jnp.array(False)
+    y = program.share_out(point.gradient, start.multipliers)
+    at = Position(point.x, y, program.c.value[None] - program.kinks.at, point.gradient)
+    pushed = (y if warm else 0) + scales.row_weights[None] * at.beyond
+    # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
+    mu, share = scales.stiffness * scales.length**2, _ROUNDINGS * epsilon(y)
+    interior = near_the_path(program, at, pushed, mu)
+    return _State(
+        interior=interior,
+        face=Face.of(program, at, side_of(program.kinks, pushed)),
+        on_face=jnp.array(warm),
+        faces=count(),
+        next_face_mu=interior.mu / (point.x.size * _FALL_BETWEEN_FACES),
+        weight=softness(scales) / share**0.5,
+        share=jnp.full_like(mu, share),
+        steps=count(),
+        solved=no,
+        useful=no,
+        running=start.active & program.is_sound,
+    )
+
+
+def _step(program: Program, state: _State, first: _State) -> _State:
+    on_face, eps = state.on_face, epsilon(state.weight)
+    start = select(on_face, state.face.position(program), state.interior.at)
+    way = _direction(program, state, start)
+    size = jnp.where(on_face, 1, way.size)
+    at = program.position(start.x + size * way.dx, start.y + size * way.dy)
+    sizes = program.sizes(at, way.dx, way.dy)
+    factorised = jnp.isfinite(sizes.imbalance)
+
+    face, solved, stays = after_step(program, state.face, at, sizes)
+    solved, stays = on_face & factorised & solved, on_face & factorised & stays
+    moved, agrees = state.interior.after_step(program.kinks, at, way)
+    moves = ~on_face & factorised
+    interior = select(moves, moved, state.interior)
+
+    is_late = interior.mu <= eps**_LATE_POWER * first.interior.mu
+    tries = moves & (agrees | is_late) & (interior.mu <= state.next_face_mu)
+    faces = state.faces + count(tries)
+    share = jnp.where(factorised, state.share, _MORE_ROUNDINGS * state.share)
+    spent = (faces >= _MAX_FACES) | (interior.idle_steps >= _PATIENCE) | (share > eps**0.5)
+    return _State(
+        interior=interior,
+        face=select(on_face, face, Face.of(program, at, moved.side)),
+        on_face=stays | tries,
+        faces=faces,
+        next_face_mu=jnp.where(tries, interior.mu / _FALL_BETWEEN_FACES, state.next_face_mu),
+        weight=jnp.where(moves, _balanced_weight(program, state, sizes), state.weight),
+        share=share,
+        steps=state.steps + 1,
+        solved=solved,
+        useful=jnp.where(moves, _is_useful(program, moved, sizes), state.useful),
+        running=~solved & (stays | tries | ~spent) & (state.steps + 1 < _MAX_STEPS),
+    )
+
+
+def _direction(program: Program, state: _State, at: Position) -> Direction:
+    """Two solves with one factor: predictor and corrector or, on a face, two updates of y."""
+    now, kinks, r = state.interior, program.kinks, state.weight * program.scales.row_weights[None]
+    on_face = jnp.where(state.face.side == 0, r, 0)
+    solve = program.newton(
+        at, jnp.where(state.on_face, on_face, now.weights(kinks, r)), state.share
+    )
+
+    def improve(index: Array, last: Direction) -> Direction:
+        wanted = jnp.where(index > 0, now.corrected_excess(kinks, last, r), 0)
+        dx, dy = solve(at.beyond + jnp.where(state.on_face, last.dy / r, wanted[1] - wanted[0]))
+        return now.direction(kinks, dx, dy, wanted)
+
+    zeros = jnp.zeros_like(now.room)
+    return fori_loop(0, 2, improve, Direction(0 * at.x, zeros[0], zeros, zeros, 0 * now.mu))
+
+
+def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
+    """Halfway to the r whose pull on y does as much harm as the raised diagonal's on x."""
+    scales, eps = program.scales, epsilon(state.weight)
+    wanted = ratio(sizes.dy, scales.stiffness * sizes.dx * jnp.sqrt(state.share))
+    halfway = jnp.sqrt(wanted) * jnp.sqrt(state.weight)
+    return jnp.clip(halfway, eps**_LEAST_POWER * softness(scales), eps**_MOST_POWER)
+
+
+def _is_useful(program: Program, point: Interior, sizes: Sizes) -> Array:
+    """Whether the steps are near a solution, and not stuck because there is none."""
+    scales, share = program.scales, epsilon(point.mu) ** _USEFUL_POWER
+    missed = point.at.beyond - point.excess[0] + point.excess[1]
+    missed = jnp.where(program.kinks.exist, jnp.sqrt(scales.rows)[None] * missed, 0)
+    length, force = jnp.minimum(sizes.x, scales.length / share), scales.force + sizes.gradient
+    return (
+        (norm(missed) <= share * length)
+        & (sizes.imbalance <= share * force)
+        & (point.mu * missed.size <= share * force * length)
+    )
