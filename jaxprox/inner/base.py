@@ -34,6 +34,8 @@ class Subproblem(NamedTuple):
     accuracy: Accuracy
     columns: OwnState = None
     """On a data matrix, those that it may be solved on: a `working_set.columns.Offer`."""
+    stalling: Array | bool = False
+    """Whether the last few steps have gained nothing."""
 
     def product(self, v: Array) -> Array:
         """`H v`."""

@@ -83,6 +83,7 @@ class NewtonStepper(Stepper[NewtonMemory]):
             regularization=damping.regularization,
             accuracy=Accuracy(absolute=aim.error),
             columns=columns,
+            stalling=iterate.idle_steps >= self.patience // 2,
         )
         arc = solve_for_arc(problem, parts.inner, iterate, subproblem, memory.inner)
         solution = arc.solution

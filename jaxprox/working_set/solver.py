@@ -70,8 +70,10 @@ class Escalating(InnerSolver):
         self, subproblem: Subproblem, state: Difficulty, active: Array
     ) -> tuple[Solution, Difficulty]:
         offer: Offer = subproblem.columns
-        directly = active & state.slow & offer.direct_fits & (offer.direct is not None)
-        fast = active & ~directly & ~state.stuck & offer.fast[-1].fits
+        # The iteration's steps round away before Newton's do, which shows in an exact fit.
+        slow, stuck = state.slow | subproblem.stalling, state.stuck | subproblem.stalling
+        directly = active & slow & offer.direct_fits & (offer.direct is not None)
+        fast = active & ~directly & ~stuck & offer.fast[-1].fits
         by_products = active & ~directly & ~fast
 
         solution, lipschitz = _iterate(offer.fast, subproblem, state.lipschitz, fast)

@@ -8,6 +8,7 @@ import scipy.optimize
 from sklearn.linear_model import Lasso
 
 import jaxprox as jp
+from benchmarks.random_problems import Kind, draw
 from jaxprox import Status
 from jaxprox.losses import Logistic, Poisson, Squared
 from jaxprox.penalties import L1, Box
@@ -78,6 +79,15 @@ def test_an_exact_fit():
     result = lasso(A, A @ np.arange(N), 0)
     assert result.success and result.stats.steps < 15
     np.testing.assert_allclose(result.x, np.arange(N), atol=1e-11)
+
+
+def test_a_wide_exact_fit_on_collinear_columns():
+    kind = Kind("huber", "none", (50, 300), "float64", sparse=False)
+    for seed in (626940237, 626940318, 626940326):
+        problem = draw(kind, seed)
+        result = jp.minimize(*problem.parts())
+        assert result.success
+        assert problem.objective(np.asarray(result.x)) < 1e-27 * problem.objective(np.zeros(300))
 
 
 @pytest.mark.parametrize("shape", [(1, N), (M, 1)])
