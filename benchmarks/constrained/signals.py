@@ -4,10 +4,11 @@
 
 An *error* is the objective at x over the best that either side found, less one. Clarabel's time
 is the one that it reports, so CVXPY's is left out. So is our compiling. HiGHS solves the quantile
-regressions, by simplex or interior steps, whichever is quicker.
+regressions, by simplex or interior steps, whichever is quicker. A peer that fails gets NaN.
 """
 
 import argparse
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
@@ -62,26 +63,19 @@ def _row(name: str, ours: Timed, peer: Timed, objective: Callable) -> list:
     values = np.array([objective(np.asarray(x)) for x in (result.x, peer.output)])
     own, theirs = values / np.nanmin(values) - 1
     status, steps = jp.Status(int(result.status)).name, int(result.stats.inner_steps)
-    row = [
-        name,
-        status,
-        steps,
-        ours.seconds,
-        own,
-        peer.seconds,
-        theirs,
-        peer.seconds / ours.seconds,
-    ]
-    print(row, flush=True)
-    return row
+    ratio = peer.seconds / ours.seconds
+    return [name, status, steps, ours.seconds, own, peer.seconds, theirs, ratio]
 
 
 def _signal_row(solve: Compiled, y: np.ndarray, order: int, lam: float) -> list:
     x = cp.Variable(len(y))
     cost = cp.sum_squares(x - y) / 2 + (lam * cp.norm1(cp.diff(x, order)) if order > 1 else 0)
     model = cp.Problem(cp.Minimize(cost), [] if order > 1 else [cp.diff(x) >= 0])
-    with warnings.catch_warnings(action="ignore"):
+    peer = Timed(np.full_like(y, np.nan), np.nan)
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         model.solve(cp.CLARABEL, time_limit=_PEER_SECONDS)
+        if x.value is not None:
+            peer = Timed(x.value, model.solver_stats.solve_time or np.nan)
 
     def objective(x: np.ndarray) -> float:
         return np.sum((x - y) ** 2) / 2 + lam * np.abs(np.diff(x, order)).sum()
@@ -89,7 +83,6 @@ def _signal_row(solve: Compiled, y: np.ndarray, order: int, lam: float) -> list:
     name = (
         f"order {order}, n = {len(y)}, lam = {lam:.0e}" if order > 1 else f"isotonic, n = {len(y)}"
     )
-    peer = Timed(x.value, model.solver_stats.solve_time or np.nan)
     return _row(name, solve.time(y, lam, budget=0.5), peer, objective)
 
 
