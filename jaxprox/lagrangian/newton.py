@@ -13,6 +13,7 @@ from jaxprox.curvature.base import Model
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import Accuracy, Solution, Subproblem
 from jaxprox.lagrangian.banded import BandedOrCG
+from jaxprox.lagrangian.budget import ALLOWANCE, effort_of
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.line_search import search_towards
 from jaxprox.lagrangian.optimality import imbalance
@@ -79,6 +80,7 @@ class Descent(NamedTuple):
     """Whether any model was indefinite."""
     work: Work
     """Its `inner_steps` are Newton steps."""
+    effort: Array
     running: Array
 
 
@@ -87,6 +89,7 @@ def descend(
 ) -> Descent:
     """Take Newton steps from x until the goal is met or the scales are stale."""
     problem = lagrangian.problem
+    width = None if x.size <= FACTORISED_SIZE else lagrangian.terms.structure.width_to_try
     blur = epsilon(x) * scales.row_force(lagrangian.weights * scales.row_sizes)
 
     def imbalance_at(at: Evaluated) -> Array:
@@ -108,7 +111,8 @@ def descend(
         # Rounding x moves the multipliers by the weights, and no further step can help that.
         stuck = (idle_steps >= _PATIENCE) | (~gains & (size == 1) & (left <= blur))
         work = last.work.plus(solution.work._replace(inner_steps=1))
-        spent = work.inner_steps >= _MAX_STEPS
+        effort = last.effort + effort_of(solution.work, x.size, width)
+        spent = (work.inner_steps >= _MAX_STEPS) | (effort > ALLOWANCE // 2)
         stuck |= spent & ~(at.value < first.value - _MAX_STEPS * noise)
         grown = scales.length_of(at.x) > _MAX_GROWTH * scales.length
         damping = _adapt(last.damping, size, solution.indefinite, scales)
@@ -125,6 +129,7 @@ def descend(
             grown=grown,
             concave=last.concave | solution.indefinite,
             work=work.plus_products(trials * problem.gradient_cost),
+            effort=effort,
             running=~(reached | stuck | grown | spent),
         )
 
@@ -141,6 +146,7 @@ def descend(
         grown=no,
         concave=no,
         work=Work.none().plus_products(problem.gradient_cost),
+        effort=count(),
         running=active,
     )
     return while_loop(lambda state: state.running, step, start)

@@ -72,7 +72,8 @@ class Opening(NamedTuple):
 
     def reviewed(self, found: Optimality) -> "Opening":
         """No longer active, if progress has slowed."""
-        better = found.loose_excess * _FALL < self.excess_to_beat
+        # A feasible start has small errors, however far it is from the answer.
+        better = (found.loose_excess * _FALL < self.excess_to_beat) & (self.effort > 0)
         deadline = jnp.where(better, _EFFORT_GROWTH * self.effort + _GRACE, self.deadline)
         return self._replace(
             active=self.active & (self.effort < jnp.minimum(deadline, _MOST_EFFORT)),

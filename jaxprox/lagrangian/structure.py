@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.lagrangian.kinks import has_only_kinks
+from jaxprox.lagrangian.newton import FACTORISED_SIZE
 from jaxprox.lagrangian.terms import Chain, Split, Structure
 from jaxprox.losses import Elementwise, Squared
 from jaxprox.numerics import cholesky
@@ -33,28 +34,41 @@ _FEW_PRODUCTS = 3000
 
 def with_structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Split:
     """`terms`, with the `Structure` that they have beside this f."""
+    return terms._replace(structure=_structure(f, terms, x))
+
+
+def _structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Structure:
     width, rows = _width(f, terms, x), sum(terms.h.sizes)
-    structure = Structure(width)
-    if x.size and _is_program(f, terms) and not terms.image_shape:
-        probes = x.size if width is None else 2 * width + 1
-        if probes * max(rows, x.size) <= _MOST_ENTRIES:
-            structure = Structure(width, width, _products_worth(f, terms, x, width))
-        elif width is None:
-            structure = Structure(None, structure.width_to_try, 0)
-    return terms._replace(structure=structure)
+    if not x.size or terms.image_shape or not _is_program(f, terms):
+        return Structure(width)
+    probes = x.size if width is None else 2 * width + 1
+    if probes * max(rows, x.size) <= _MOST_ENTRIES:
+        return Structure(width, width, _products_worth(f, terms, x, width), is_program=True)
+    guess = Structure().width_to_try
+    if width is not None or any(_is_known_to_be_wider(chain, guess) for chain in terms.maps):
+        return Structure(width, is_program=True)
+    return Structure(None, guess, 0, is_program=True)
 
 
 def _products_worth(f: Any, terms: Split, x: Array, width: int | None) -> int:
-    """The products that cost as much as the interior steps; zero if they are few."""
+    """The products that cost as much as the interior steps; zero if no other round is cheaper."""
+    if width is not None or x.size <= FACTORISED_SIZE:
+        return 0
     entries = x.size + sum(terms.h.sizes) + sum(map(np.size, jax.tree.leaves((f, terms))))
     product = _COST_TO_START + _COST_PER_ENTRY * entries
-    products = _FACTORISATIONS * cholesky.cost(x.size, width) / product
+    products = _FACTORISATIONS * cholesky.cost(x.size, None) / product
     # A power of two, so that other data seldom give another program.
-    return 0 if products <= _FEW_PRODUCTS or width is not None else 2 ** round(math.log2(products))
+    return 0 if products <= _FEW_PRODUCTS else 2 ** round(math.log2(products))
+
+
+def _is_known_to_be_wider(chain: Chain, width: int) -> bool:
+    """Only a sparse matrix that is not traced shows its exact width."""
+    if len(chain) != 1 or type(A := chain[0]) is not Sparse:
+        return False
+    return not is_traced(entries_of(A)[1:3]) and _matrix_width(A) > width
 
 
 def _is_program(f: Datafit | ModelFit | BlackBox, terms: Split) -> bool:
-    """Whether f is quadratic, each c affine, and each penalty piecewise linear."""
     if not (has_only_kinks(terms.kept) and has_only_kinks(terms.h)):
         return False
     if any(_degree(c) > 1 for chain in terms.maps for c in chain if isinstance(c, Closure)):

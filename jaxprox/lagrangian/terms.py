@@ -102,6 +102,8 @@ class Structure:
     """The band that interior steps take them to have; None for a dense matrix."""
     interior_after: int | None = None
     """The products to spend on other rounds before interior steps; None if those do not apply."""
+    is_program: bool = False
+    """Whether f is quadratic, each c affine, and each penalty piecewise linear."""
 
     @property
     def interior_at_once(self) -> bool:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression, linprog
 
 import jaxprox as jp
-from benchmarks.constrained import qp_batches
+from benchmarks.constrained import qp_batches, sparse_programs
 from benchmarks.constrained.signals import largest_lam, signal, trend_filter
 from jaxprox import Status
 from jaxprox import penalties as P
@@ -120,6 +120,24 @@ def test_a_trend_that_rounding_defeats_ends_promptly():
     y = signal(10_000)
     result = trend_filter(3, y, largest_lam(y, 3))
     assert result.status == Status.STALLED and result.stats.inner_steps < 250
+
+
+@pytest.mark.slow
+def test_an_lp_that_defeats_every_round_ends_within_its_budget():
+    A, b, cost, _ = sparse_programs.planted(1500, decades=2.0)
+    result = sparse_programs.solve(A, b, cost)
+    assert result.status == Status.STALLED and result.stats.cg_steps < 600_000
+
+
+@pytest.mark.slow
+def test_an_opening_is_not_held_to_the_errors_of_a_feasible_start():
+    rng, side = np.random.default_rng(0), 80
+    steps, eye = scipy.sparse.csr_array(np.diff(np.eye(side), axis=0)), scipy.sparse.eye_array(side)
+    grid = scipy.sparse.vstack([scipy.sparse.kron(steps, eye), scipy.sparse.kron(eye, steps)])
+    y = rng.normal(size=side**2) + np.repeat(np.arange(4), side**2 // 4)
+    g = P.NonNegative().of(grid.tocsr()[:, rng.permutation(side**2)])
+    result = jp.minimize(distance(y), g, np.zeros_like(y))
+    assert result.success and result.stats.products < 3000
 
 
 @pytest.mark.slow
