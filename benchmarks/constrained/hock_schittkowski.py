@@ -8,14 +8,16 @@ problems, as transcribed, have feasible points well below it. A success is false
 point by a test that finds its own multipliers.
 """
 
+import functools
 import importlib
 import importlib.util
+import multiprocessing
 import re
 import sys
+import time
 import types
 import warnings
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +31,8 @@ import jaxprox as jp
 from jaxprox import penalties as P
 
 FEASIBLE, CLOSE, STATIONARY = 1e-6, 1e-5, 1e-5
+MOST_SECONDS = 120
+"""For each problem, compiling included."""
 
 
 class Program(NamedTuple):
@@ -79,7 +83,8 @@ class Program(NamedTuple):
         return stationary and self.violation(x) <= FEASIBLE
 
 
-def programs() -> Iterator[Program]:
+@functools.cache
+def programs() -> dict[str, Program]:
     """Only their own modules are imported, as the whole package takes minutes."""
     spec = importlib.util.find_spec("sif2jax")
     assert spec is not None and spec.origin is not None, "install sif2jax"
@@ -91,10 +96,12 @@ def programs() -> Iterator[Program]:
         )
         sys.modules[name] = types.ModuleType(name)
         sys.modules[name].__path__ = [str(folder)]
+    found = {}
     for title in re.findall(r"^    (HS\w+)\(\),", (folder / "__init__.py").read_text(), re.M):
         source = getattr(importlib.import_module(f"{name}.{title.lower()}"), title)()
         if source.expected_objective_value is not None:
-            yield Program(source)
+            found[source.name] = Program(source)
+    return found
 
 
 def by_jaxprox(program: Program) -> jp.Result:
@@ -120,37 +127,51 @@ def by_slsqp(program: Program) -> Any:
     )
 
 
-def main(names: list[str]) -> None:
+def _outcomes(name: str) -> dict[str, bool]:
     jax.config.update("jax_enable_x64", True)
     # Compiling is nearly all the time that these take.
     jax.config.update("jax_disable_most_optimizations", True)
     warnings.simplefilter("ignore")
+    program = programs()[name]
+    start = time.perf_counter()
+    result = by_jaxprox(program)
+    x, seconds = np.asarray(result.x), time.perf_counter() - start
+    ours, theirs = program.excess(x), program.excess(by_slsqp(program).x)
+    outcomes = {
+        "reached": ours <= CLOSE,
+        "matched": abs(ours) <= CLOSE,
+        "success": bool(result.success),
+        "false success": bool(result.success) and not program.is_kkt_point(x),
+        "SLSQP reached": theirs <= CLOSE,
+        "SLSQP matched": abs(theirs) <= CLOSE,
+    }
+    print(
+        f"{name:6} {jp.Status(int(result.status)).name:10} {result.fun:16.9g}"
+        f" published {program.source.expected_objective_value:16.9g}"
+        f" Newton steps {result.stats.inner_steps:4} in {seconds:.0f} s",
+        *(outcome for outcome, holds in outcomes.items() if holds),
+        sep=" | ",
+        flush=True,
+    )
+    jax.clear_caches()
+    return outcomes
+
+
+def main(names: list[str]) -> None:
     totals: Counter[str] = Counter()
-    for program in programs():
-        if names and program.source.name not in names:
-            continue
-        result = by_jaxprox(program)
-        x = np.asarray(result.x)
-        ours, theirs = program.excess(x), program.excess(by_slsqp(program).x)
-        outcomes = {
-            "problems": True,
-            "reached": ours <= CLOSE,
-            "matched": abs(ours) <= CLOSE,
-            "success": bool(result.success),
-            "false success": bool(result.success) and not program.is_kkt_point(x),
-            "SLSQP reached": theirs <= CLOSE,
-            "SLSQP matched": abs(theirs) <= CLOSE,
-        }
-        totals.update({name: int(holds) for name, holds in outcomes.items()})
-        print(
-            f"{program.source.name:6} {jp.Status(int(result.status)).name:10} {result.fun:16.9g}"
-            f" published {program.source.expected_objective_value:16.9g}"
-            f" Newton steps {result.stats.inner_steps:4}",
-            *(name for name, holds in list(outcomes.items())[1:] if holds),
-            sep=" | ",
-            flush=True,
-        )
-        jax.clear_caches()
+    # A process of its own, since nothing can interrupt a compilation.
+    context = multiprocessing.get_context("spawn")
+    pool = context.Pool(1)
+    for name in names or programs():
+        totals["problems"] += 1
+        try:
+            outcomes = pool.apply_async(_outcomes, (name,)).get(MOST_SECONDS)
+            totals.update({outcome: int(holds) for outcome, holds in outcomes.items()})
+        except multiprocessing.TimeoutError:
+            print(f"{name:6} unfinished after {MOST_SECONDS} s", flush=True)
+            pool.terminate()
+            pool = context.Pool(1)
+    pool.terminate()
     print(dict(totals))
 
 

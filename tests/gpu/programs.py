@@ -226,7 +226,7 @@ def constrained_gradient(dtype):
     return in_the_targets, (f, g, start(f, dtype))
 
 
-@program(memory=100)
+@program(memory=80)
 def long_trend(dtype):
     """Interior steps on a band, which is held as blocks that are much wider than it."""
     y = np.ones(100_000, dtype)
@@ -234,7 +234,7 @@ def long_trend(dtype):
     return solve, (f, penalties.NonNegative() + penalties.L1(1.0).of(jnp.diff), y, None)
 
 
-@program(memory=16)
+@program(memory=6)
 def batch_of_programs(dtype):
     """Interior steps on dense systems, each from its own multipliers."""
 
