@@ -19,6 +19,8 @@ _FIRST_DAMPING = 1
 _WARMTH = 100
 # The weight grows by this factor after a round that left more than this share of the mismatch.
 _WEIGHT_GROWTH, _FAST_FALL = 10, 0.1
+# It falls below 1 only while rounds do not finish, and then to no less than this.
+_LEAST_WEIGHT = 1e-4
 # At eps to this power, Newton's systems keep about a third of the digits.
 _GREATEST_WEIGHT_POWER = -0.7
 # A round may leave an imbalance of this share of the mismatch, as x would hardly gain by more.
@@ -107,12 +109,16 @@ def adapt(last: Schedule, scales: Scales, found: Optimality, descent: Descent) -
     # The weights magnify the rounding of c, which in the end is all that keeps x from stationary.
     # They stay up while they are needed and lower the mismatch.
     noisy = descent.stuck & (found.stationarity_excess > found.agreement_excess) & ~(nearer & slow)
-    growth = jnp.where(noisy, 1 / _WEIGHT_GROWTH, jnp.where(slow | ran_away, _WEIGHT_GROWTH, 1))
+    # Large weights make the kinks sharp, and each then cuts a step short.
+    crawls = last.descending & ~(descent.finished | descent.grown | descent.concave)
+    eases, rises = noisy | crawls, slow | ran_away
+    growth = jnp.where(eases, 1 / _WEIGHT_GROWTH, jnp.where(rises, _WEIGHT_GROWTH, 1))
+    least = jnp.where(crawls, _LEAST_WEIGHT, jnp.minimum(last.weight, 1))
     return Schedule(
         x=jnp.where(ran_away, last.x, at.x),
         estimate=jnp.where(ran_away, last.estimate, at.multipliers),
         multipliers=jnp.where(accepted, at.multipliers, last.multipliers),
-        weight=jnp.clip(growth * last.weight, 1, epsilon(at.x) ** _GREATEST_WEIGHT_POWER),
+        weight=jnp.clip(growth * last.weight, least, epsilon(at.x) ** _GREATEST_WEIGHT_POWER),
         damping=jnp.where(ran_away, _FIRST_DAMPING, descent.damping),
         mismatch=jnp.where(accepted, mismatch, last.mismatch),
         least_mismatch=jnp.where(nearer, mismatch, last.least_mismatch),

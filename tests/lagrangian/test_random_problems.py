@@ -1,10 +1,13 @@
 """A seeded sample of the constrained reliability benchmark, judged by Clarabel."""
 
+import functools
+
+import jax
 import numpy as np
 import pytest
 
 from benchmarks.constrained.judging import Reference
-from benchmarks.constrained.random_problems import FAMILIES, Kind, draw
+from benchmarks.constrained.random_problems import FAMILIES, Kind, draw, solve
 from benchmarks.constrained.reliability import check_kind, judge
 from jaxprox import Status
 
@@ -31,3 +34,14 @@ def test_the_judge_sees_wrong_points_and_wrong_statuses():
     assert judge(kind, seed, Status.CONVERGED, worse).false
     assert judge(kind, seed, Status.INFEASIBLE, solution).false
     assert not judge(kind, seed, Status.STALLED, worse).false
+
+
+@pytest.mark.slow
+def test_rounds_that_kinks_cut_short_ease_their_weights():
+    kind = Kind("quadratic", 129, "float64")
+    solve_one = jax.jit(functools.partial(solve, kind.family))
+    for seed in (270101038, 270101056):
+        data, plant = draw(kind, seed)
+        result = solve_one(data)
+        assert plant == "unbounded" and result.status == Status.UNBOUNDED
+        assert result.stats.steps < 200
