@@ -34,6 +34,9 @@ lint: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps adelie
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.constrained.signals
+	$(BIN)/python -m benchmarks.constrained.qp_batches
+	$(BIN)/python -m benchmarks.constrained.sparse_programs
 
 api: $(VENV)/.test
 	$(BIN)/python docs/build_api.py build/api
