@@ -51,7 +51,7 @@ class Program(NamedTuple):
     hessian_probes: Array
     row_probes: Array
     is_sound: Array
-    """False if the systems do not fit in the band that was guessed."""
+    """False if f is not convex, or if the systems do not fit in the band that was guessed."""
 
     @classmethod
     def of(cls, problem: Problem, terms: Split, point: Point, scales: Scales) -> "Program":
@@ -73,6 +73,7 @@ class Program(NamedTuple):
             # A coordinate that nothing depends on would leave a pivot of zero.
             return hessian(v) + epsilon(x) * softness(scales) * scales.metric * v
 
+        hessian_probes = jax.vmap(shifted)(probes)
         program = cls(
             problem=problem,
             terms=terms,
@@ -81,9 +82,9 @@ class Program(NamedTuple):
             scales=scales._replace(rows=rows, row_norms=row_norms),
             c=c,
             width=width,
-            hessian_probes=jax.vmap(shifted)(probes),
+            hessian_probes=hessian_probes,
             row_probes=jax.vmap(c.push)(probes),
-            is_sound=jnp.array(True),
+            is_sound=_is_convex(problem, hessian_probes, width),
         )
         if width is None or terms.structure.width is not None:
             return program
@@ -91,7 +92,7 @@ class Program(NamedTuple):
         is_banded = cholesky.is_banded(
             lambda v: shifted(v) + c.pull(weights * c.push(v)), program._products(weights), width
         )
-        return program._replace(is_sound=is_banded)
+        return program._replace(is_sound=program.is_sound & is_banded)
 
     def position(self, x: Array, y: Array) -> Position:
         gradient = self.problem.evaluate(x).gradient
@@ -138,6 +139,13 @@ class Program(NamedTuple):
             padded = jnp.pad(multipliers, (self.kept_rows, 0))
             multipliers = jnp.concatenate([-(gradient + self.c.pull(padded)).ravel(), multipliers])
         return jnp.clip(multipliers[None], self.kinks.low, self.kinks.high)
+
+
+def _is_convex(problem: Problem, hessian_probes: Array, width: int | None) -> Array:
+    """Interior steps forget their start, which for any other f must choose the minimum."""
+    if problem.has_built_in_loss:
+        return jnp.array(True)
+    return cholesky.is_definite(hessian_probes, width, epsilon(hessian_probes) ** 0.5)
 
 
 def softness(scales: Scales) -> Array:

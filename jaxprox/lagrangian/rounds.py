@@ -57,14 +57,15 @@ def run(
             parts = describe(problem, state)
             display.show(parts, state.steps, found.fun, found.residual, running, state.status)
         state, active = _recorded(state, found), running & state.running
+        back_to_x0 = ran_away
         if starts_afresh_after_interior(problem, x0) and not problem.first_stage:
-            ran_away |= state.opened
+            back_to_x0 |= state.opened
         moved = take_round(
-            problem, state, start._replace(active=active & ~ran_away), found, y0 is not None
+            problem, state, start._replace(active=active & ~back_to_x0), found, y0 is not None
         )
         change = moved.schedule.x - state.schedule.x
         return moved._replace(
-            schedule=select(ran_away, first.schedule, moved.schedule),
+            schedule=select(back_to_x0, first.schedule, moved.schedule),
             past=state.past.after_round(start.scales, moved.schedule.x),
             last_step=jnp.where(active & jnp.any(change != 0), change, state.last_step),
             steps=state.steps + count(active),

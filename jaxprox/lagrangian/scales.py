@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.terms import Linearization, Split
+from jaxprox.lagrangian.terms import NARROW_WIDTH, Linearization, Split
 from jaxprox.numerics import cholesky
 from jaxprox.numerics.vectors import (
     LinearMap,
@@ -139,7 +139,7 @@ class Squares(NamedTuple):
 
     @classmethod
     def of(cls, terms: Split, c: Linearization, x: Array) -> "Squares":
-        if (width := terms.structure.width) is not None:
+        if (width := terms.structure.width) is not None and width <= NARROW_WIDTH:
             return _by_combs(c, cholesky.combs(x, width + 1))
         if not has_small_jacobian(x, c.value):
             return _by_formula(terms, x) or cls(_estimator(c.push, c.value), _estimator(c.pull, x))

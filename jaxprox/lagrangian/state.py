@@ -46,7 +46,7 @@ class RoundState(NamedTuple):
     """The last change in x that was not zero."""
     search: Search
     opened: Array
-    """Whether x came from an opening, which would spend most of the solve on further digits."""
+    """Whether x came from an opening or from interior steps, and so need only be nearly optimal."""
     steps: Array
     work: Work
     status: Array

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxprox.lagrangian.kinks import has_only_kinks
 from jaxprox.lagrangian.newton import FACTORISED_SIZE
-from jaxprox.lagrangian.terms import Chain, Split, Structure
+from jaxprox.lagrangian.terms import GUESSED_WIDTH, NARROW_WIDTH, Chain, Split, Structure
 from jaxprox.losses import Elementwise, Squared
 from jaxprox.numerics import cholesky
 from jaxprox.objective.datafit import Datafit
@@ -23,8 +23,8 @@ from jaxprox.tracing import bands, polynomials
 from jaxprox.tracing.arrays import is_traced
 from jaxprox.tracing.closures import Closure
 
-# The most entries in J times the probes, or in a matrix to be factorised.
-_MOST_ENTRIES = 2**25
+# The most entries in J times the probes. A band has more such arrays than a dense matrix has.
+_MOST_ENTRIES, _MOST_BAND_ENTRIES = 2**25, 2**24
 # Interior steps take about this many factorisations. A product takes as long as this many
 # operations for each number that it reads, and starting it as long as this many.
 _FACTORISATIONS, _COST_PER_ENTRY, _COST_TO_START = 20, 30, 1e6
@@ -38,34 +38,36 @@ def with_structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> 
 
 
 def _structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Structure:
-    width, rows = _width(f, terms, x), sum(terms.h.sizes)
-    if not x.size or terms.image_shape or not _is_program(f, terms):
+    rows = sum(terms.h.sizes)
+    length, width = max(rows, x.size), _width(f, terms, x)
+    if width is not None and (2 * width + 1) * length > _MOST_BAND_ENTRIES:
+        # A narrow band takes memory in proportion to x, as any other solve does.
+        width = width if width <= GUESSED_WIDTH else None
+    if not (x.size and rows) or terms.image_shape or not _is_program(f, terms):
         return Structure(width)
-    probes = x.size if width is None else 2 * width + 1
-    if probes * max(rows, x.size) <= _MOST_ENTRIES:
+    if width is not None or x.size * length <= _MOST_ENTRIES:
         return Structure(width, width, _products_worth(f, terms, x, width), is_program=True)
-    guess = Structure().width_to_try
-    if width is not None or any(_is_known_to_be_wider(chain, guess) for chain in terms.maps):
-        return Structure(width, is_program=True)
-    return Structure(None, guess, 0, is_program=True)
+    if any(map(_is_known_to_be_wide, terms.maps)):
+        return Structure(is_program=True)
+    return Structure(None, GUESSED_WIDTH, 0, is_program=True)
 
 
 def _products_worth(f: Any, terms: Split, x: Array, width: int | None) -> int:
     """The products that cost as much as the interior steps; zero if no other round is cheaper."""
-    if width is not None or x.size <= FACTORISED_SIZE:
+    if x.size <= FACTORISED_SIZE or (width is not None and width <= NARROW_WIDTH):
         return 0
     entries = x.size + sum(terms.h.sizes) + sum(map(np.size, jax.tree.leaves((f, terms))))
     product = _COST_TO_START + _COST_PER_ENTRY * entries
-    products = _FACTORISATIONS * cholesky.cost(x.size, None) / product
+    products = _FACTORISATIONS * cholesky.cost(x.size, width) / product
     # A power of two, so that other data seldom give another program.
     return 0 if products <= _FEW_PRODUCTS else 2 ** round(math.log2(products))
 
 
-def _is_known_to_be_wider(chain: Chain, width: int) -> bool:
+def _is_known_to_be_wide(chain: Chain) -> bool:
     """Only a sparse matrix that is not traced shows its exact width."""
     if len(chain) != 1 or type(A := chain[0]) is not Sparse:
         return False
-    return not is_traced(entries_of(A)[1:3]) and _matrix_width(A) > width
+    return not is_traced(entries_of(A)[1:3]) and _matrix_width(A) > GUESSED_WIDTH
 
 
 def _is_program(f: Datafit | ModelFit | BlackBox, terms: Split) -> bool:
@@ -100,7 +102,9 @@ def _row_width(chain: Chain, x: Array) -> int:
     (c,) = chain
     if isinstance(c, Closure):
         return _widths(c).rows
-    return _matrix_width(c) * (x.size // len(x))
+    # Rounded up, so that another pattern of entries seldom gives another program.
+    width = _matrix_width(c) * (x.size // len(x))
+    return max(2 ** math.ceil(math.log2(width)), GUESSED_WIDTH) if width else 0
 
 
 def _matrix_width(A: Operator) -> int:

@@ -29,6 +29,11 @@ from jaxprox.tracing.pytree import static
 Chain = tuple[Operator | Closure, ...]
 """Maps to apply one after another. None at all is the identity."""
 
+GUESSED_WIDTH = 4
+"""The band that a large system is tried for if none is known: enough for a cubic trend filter."""
+NARROW_WIDTH = 64
+"""Up to this width, the products that reveal a band cost little."""
+
 
 class Linearization(NamedTuple):
     """c at a point, with its Jacobian J."""
@@ -112,8 +117,7 @@ class Structure:
 
     @property
     def width_to_try(self) -> int:
-        """If none is known, enough for a cubic trend filter."""
-        return 4 if self.width is None else self.width
+        return GUESSED_WIDTH if self.width is None else self.width
 
 
 class Split(Compound):

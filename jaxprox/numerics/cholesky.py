@@ -61,6 +61,11 @@ def factorize(products: Array, width: int | None, share: Array | float = 0.0) ->
     return lambda b: jsl.cho_solve((factor, True), b.ravel()).reshape(b.shape)
 
 
+def is_definite(products: Array, width: int | None, share: float) -> Array:
+    """Whether `factorize` succeeds."""
+    return jnp.isfinite(jnp.sum(factorize(products, width, share)(jnp.zeros_like(products[0]))))
+
+
 def _lower(matrix: Array) -> Array:
     return jsl.cholesky(matrix, lower=True)
 

@@ -55,8 +55,9 @@ class Sparse(Operator):
     """A SciPy sparse matrix of any format, or a JAX BCOO or BCSR. `Datafit` wraps one for you.
 
     Duplicate entries are summed. The compiled program depends on the shape and the number of
-    entries alone. To differentiate in the values, build a BCOO from them. On a GPU the order of
-    the additions, and so the last digits of a product, can vary between runs.
+    entries alone; with `.of` terms, also on the width of its band, to a factor of two. To
+    differentiate in the values, build a BCOO from them. On a GPU the order of the additions, and so
+    the last digits of a product, can vary between runs.
     """
 
     values: Array

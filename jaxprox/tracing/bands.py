@@ -135,7 +135,7 @@ def _slice(arrays: list[np.ndarray], params: Any) -> np.ndarray:
 
 def _pad(arrays: list[np.ndarray], params: Any) -> np.ndarray:
     config = params["padding_config"]
-    if any(inside or min(low, high) < 0 for low, high, inside in config):
+    if not config or any(inside or min(low, high) < 0 for low, high, inside in config):
         return _EVERYWHERE
     return np.pad(arrays[0], [each[:2] for each in config], constant_values=arrays[1])
 
@@ -154,5 +154,6 @@ _MOVES: dict[str, Callable[[list[np.ndarray], Any], np.ndarray]] = {
     "rev": lambda arrays, params: np.flip(arrays[0], params["dimensions"]),
     "slice": _slice,
     "squeeze": lambda arrays, params: np.squeeze(arrays[0], params["dimensions"]),
+    "stack": lambda arrays, params: np.stack(arrays, params["axis"]),
     "transpose": lambda arrays, params: arrays[0].transpose(params["permutation"]),
 }

@@ -1,5 +1,7 @@
 """Interior steps and warm starts, against SciPy, CVXPY and closed forms."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -75,14 +77,37 @@ def test_the_structure_is_read_before_the_solve():
         return read_task(f, g, np.zeros(n)).problem.g.structure
 
     f, h = distance(np.ones(400)), P.L1(1.0)
-    for c in (bends(400), bends(400).toarray(), lambda x: jnp.diff(x, 2)):
-        assert structure(f, h.of(c)).width == 2 and structure(f, h.of(c)).interior_at_once
+    for c, width in (bends(400), 4), (bends(400).toarray(), 4), (lambda x: jnp.diff(x, 2), 2):
+        assert structure(f, h.of(c)).width == width and structure(f, h.of(c)).interior_at_once
+    assert structure(f, h.of(lambda x: x[:0])).interior_after is None
     assert structure(f, h.of(jnp.sum)).width is None
     assert structure(f, h.of(jnp.sin)).interior_after is None
     assert structure(f, P.L2Ball(1.0).of(jnp.diff)).interior_after is None
     assert structure(lambda x: jnp.sum(x**4), h.of(jnp.diff)).interior_after is None
     # A dense factorisation would cost thousands of these products, so cheaper rounds come first.
     assert structure(distance(np.ones(4000)), h.of(jnp.sum), 4000).interior_after > 3000
+
+
+def test_a_band_that_would_not_fit_is_not_used():
+    def structure(side):
+        g = P.L1(1.0).of(jnp.diff) + P.L1(1.0).of(lambda x: jnp.diff(x, axis=0))
+        return read_task(lambda x: jnp.sum(x**2), g, np.zeros((side, side))).problem.g.structure
+
+    assert structure(40).width == 40 and structure(512).width is None
+
+
+@pytest.mark.slow
+def test_the_start_chooses_the_minimum_of_a_nonconvex_qp():
+    rng, g = np.random.default_rng(0), P.Box(-1.0, 1.0).of(np.eye(4))
+    corners = np.array(list(itertools.product([-0.95, 0.95], repeat=4)))
+
+    def f(x, Q, q):
+        return x @ (Q + Q.T) @ x / 2 + q @ x
+
+    for _ in range(200):
+        data = rng.normal(size=(4, 4)), rng.normal(size=4)
+        x0 = min(corners, key=lambda x: f(x, *data))
+        assert jp.minimize(f, g, x0, args=data).fun <= f(x0, *data)
 
 
 def test_an_isotonic_fit_is_exact():

@@ -17,6 +17,7 @@ FUNCTIONS = {
     "strides": (lambda x: (x[2::2] - x[:-2:2])[::-1], 1, False),
     "padding": (lambda x: jnp.pad(x, (2, 0))[:-2] * x, 2, True),
     "joined": (lambda x: jnp.concatenate([x[1:] - x[:-1], 2 * x]), 1, True),
+    "stacked": (lambda x: jnp.stack([x[1:], -x[:-1]], 1).sum(axis=1), 1, True),
     "halves": (lambda x: jnp.subtract(*jnp.split(x, 2)), 1, True),
     "columns": (lambda x: jnp.diff(x.reshape(6, 4).T, axis=1), 1, True),
     "stages": (lambda x: x.reshape(6, 4)[1:, 1:] - x.reshape(6, 4)[:-1] @ A.T, 1, True),
