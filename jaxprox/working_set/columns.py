@@ -151,6 +151,9 @@ class Narrowed(Operator):
 
     def rmatvec(self, y: Array) -> Array:
         product = self.unit_columns.rmatvec((y * (1 / self.units.slope)).astype(jnp.float32))
+        if y.ndim > 1:
+            # For a batch of these, XLA's compiler for an A100 would fuse the cast in, and fail.
+            product = jax.lax.optimization_barrier(product)
         return per_row(self.column_rms * self.units.slope, y) * product.astype(y.dtype)
 
 
