@@ -46,11 +46,11 @@ def largest_lam(y: np.ndarray, order: int) -> float:
     return float(np.abs(sums).max())
 
 
-def trend_filter(order: int, y: Any, lam: Any, x0: Any = None, **options: Any) -> jp.Result:
+def trend_filter(order: int, y: Any, lam: Any) -> jp.Result:
     """Of order 1, it is the isotonic fit."""
     h = P.L1(lam) if order > 1 else P.NonNegative()
-    g, x0 = h.of(lambda x: jnp.diff(x, order)), jnp.zeros_like(y) if x0 is None else x0
-    return jp.minimize(lambda x: jnp.sum((x - y) ** 2) / 2, g, x0, **options)
+    g = h.of(lambda x: jnp.diff(x, order))
+    return jp.minimize(lambda x: jnp.sum((x - y) ** 2) / 2, g, jnp.zeros_like(y))
 
 
 def _quantile(A: Any, y: Any, lam: Any) -> jp.Result:

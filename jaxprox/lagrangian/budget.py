@@ -17,15 +17,13 @@ ALLOWANCE = 100_000
 """The effort within which the error must fall by `_FALL`."""
 
 _FALL = 10
-# A step of CG takes as long as about this many operations of a factorisation.
-_OPERATIONS_PER_STEP = 1e6
 # The allowance covers this many factorisations, however large.
 _LEAST_FACTORISATIONS = 100
 
 
 def effort_of(work: Work, size: int, width: int | None) -> Array:
     """That of an inner solver, each of whose steps factorises a matrix of this size and width."""
-    each = cholesky.cost(size, width) / _OPERATIONS_PER_STEP
+    each = cholesky.cost(size, width) / cholesky.PRODUCT_COST
     each = int(min(each, ALLOWANCE / _LEAST_FACTORISATIONS))
     return count(work.cg_steps + each * work.inner_steps)
 

@@ -116,8 +116,7 @@ def _assess(
     metric, products = measure_metric(problem, point, state.metric, state.steps, state.running)
     scales = measure_scales(problem, terms, point, metric, state.past)
     found = measure_optimality(problem, terms, point, schedule.estimate, scales, settings.tol)
-    drifting = is_drifting(state.progress, point.x, found)
-    unsettled = schedule.descending | drifting
+    unsettled = schedule.descending | is_drifting(state.progress, point.x, found)
     here = Best(point.x, schedule.estimate, found.withheld(default_rule & unsettled))
     advanced = schedule.advanced | schedule.descending
     progress = note_point(state.progress, here, state.search, first=first, advanced=advanced)

@@ -26,8 +26,8 @@ from jaxprox.tracing.closures import Closure
 # The most entries in J times the probes. A band has more such arrays than a dense matrix has.
 _MOST_ENTRIES, _MOST_BAND_ENTRIES = 2**25, 2**24
 # Interior steps take about this many factorisations. A product takes as long as this many
-# operations for each number that it reads, and starting it as long as this many.
-_FACTORISATIONS, _COST_PER_ENTRY, _COST_TO_START = 20, 30, 1e6
+# operations for each number that it reads.
+_FACTORISATIONS, _COST_PER_ENTRY = 20, 30
 # Cheaper rounds hardly ever finish with fewer products than this.
 _FEW_PRODUCTS = 3000
 
@@ -57,7 +57,7 @@ def _products_worth(f: Any, terms: Split, x: Array, width: int | None) -> int:
     if x.size <= FACTORISED_SIZE or (width is not None and width <= NARROW_WIDTH):
         return 0
     entries = x.size + sum(terms.h.sizes) + sum(map(np.size, jax.tree.leaves((f, terms))))
-    product = _COST_TO_START + _COST_PER_ENTRY * entries
+    product = cholesky.PRODUCT_COST + _COST_PER_ENTRY * entries
     products = _FACTORISATIONS * cholesky.cost(x.size, width) / product
     # A power of two, so that other data seldom give another program.
     return 0 if products <= _FEW_PRODUCTS else 2 ** round(math.log2(products))

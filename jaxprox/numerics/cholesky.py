@@ -10,6 +10,9 @@ from jax import Array
 from jaxprox.numerics.vectors import LinearMap, epsilon, norm, probe
 from jaxprox.tracing.control import scan
 
+PRODUCT_COST = 1e6
+"""Starting a product, as a step of CG does, takes as long as this many operations of `cost`."""
+
 # A band is cut into blocks of at least this order. Smaller ones would take as long, each.
 _LEAST_BLOCK = 16
 # Starting the kernels for a block takes as long as this many operations.

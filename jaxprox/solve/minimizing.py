@@ -69,17 +69,19 @@ def minimize(
         True [2. 0.]
     """
     options = Options(method, tol, max_steps, history, progress, has_aux)
-    task = read_task(f, g, x0, args, options, beside=multipliers)
-    if multipliers is not None:
-        task = task._replace(multipliers=read_multipliers(task.problem.g, multipliers, task.x))
-    result = with_others_of(x0, solve(task))
+    result = minimize_quietly(f, g, x0, args=args, multipliers=multipliers, **options._asdict())
     warn_on_failure(result)
     return result
 
 
-def minimize_quietly(f: Any, g: Any, x0: Any, *, args: Any = (), **options: Any) -> Result:
+def minimize_quietly(
+    f: Any, g: Any, x0: Any, *, args: Any = (), multipliers: Any = None, **options: Any
+) -> Result:
     """`minimize` without its warning."""
-    return with_others_of(x0, solve(read_task(f, g, x0, args, Options(**options))))
+    task = read_task(f, g, x0, args, Options(**options), beside=multipliers)
+    if multipliers is not None:
+        task = task._replace(multipliers=read_multipliers(task.problem.g, multipliers, task.x))
+    return with_others_of(x0, solve(task))
 
 
 @in_two_stages(lambda result: result.status)
