@@ -83,14 +83,10 @@ class Interior(NamedTuple):
         return self.excess + way.size * way.excess, self.room + way.size * way.room
 
 
-def side_of(kinks: Kinks, pushed: Array) -> Array:
-    """The sides on which the prox leaves the rows, given `y + r (c - at)`."""
-    return jnp.where((pushed >= kinks.high) | ~kinks.exist, count(1), -count(pushed <= kinks.low))
-
-
-def near_the_path(program: Program, at: Position, pushed: Array, mu: Array) -> Interior:
+def near_the_path(program: Program, mu: Array) -> Interior:
     """A first point. Smoothing the prox makes it central, however far off a bound is."""
-    kinks, finite = program.kinks, program.kinks.finite_sides
+    kinks, finite, at = program.kinks, program.kinks.finite_sides, program.centre
+    pushed = program.scales.row_weights[None] * at.beyond
     gap = jnp.where(finite, jnp.stack([kinks.high - pushed, pushed - kinks.low]), 0)
     spread = (jnp.sqrt(program.scales.row_weights) * jnp.sqrt(mu))[None, None]
     # The positive root of `room^2 - gap room = spread^2`, without cancellation.
@@ -102,7 +98,7 @@ def near_the_path(program: Program, at: Position, pushed: Array, mu: Array) -> I
     y = jnp.where(finite[0], kinks.high - room[0], jnp.where(finite[1], kinks.low + room[1], at.y))
     room, excess = jnp.where(finite, room, 1), jnp.where(finite, mu / room, 0)
     mu = _mu(kinks, excess, room)
-    return Interior(at._replace(y=y), excess, room, mu, side_of(kinks, pushed), mu, count())
+    return Interior(program.with_multipliers(at, y), excess, room, mu, program.side, mu, count())
 
 
 def _mu(kinks: Kinks, excess: Array, room: Array) -> Array:

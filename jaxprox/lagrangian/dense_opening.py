@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array
 
-from jaxprox.lagrangian.newton import formed
-from jaxprox.lagrangian.opening import RELAXATION, Proposal, Start
+from jaxprox.lagrangian.moves import Start
+from jaxprox.lagrangian.opening import RELAXATION, Proposal
 from jaxprox.lagrangian.scales import has_small_jacobian
+from jaxprox.lagrangian.systems import formed
 from jaxprox.lagrangian.terms import Rows, Split
 from jaxprox.numerics.vectors import as_matrix, dot, epsilon, probe
 from jaxprox.objective.problem import Problem

@@ -9,11 +9,11 @@ from jax import Array
 from jaxprox.lagrangian.function import Lagrangian
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.lagrangian.terms import Split, take_terms
+from jaxprox.lagrangian.terms import Split
 from jaxprox.loop.diagnosis import is_beside_a_pole
-from jaxprox.loop.state import PUT_OFF
+from jaxprox.loop.status import Causes, Ends
 from jaxprox.numerics import face
-from jaxprox.numerics.vectors import epsilon, probe, sums
+from jaxprox.numerics.vectors import epsilon, number_true, probe, sums
 from jaxprox.objective.flat_tail import (
     Journey,
     approach_to,
@@ -25,7 +25,7 @@ from jaxprox.objective.metric import Metric, prox_step
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.tiny_data import hides_a_slope
 from jaxprox.penalties.custom import has_own_prox, is_broken_at
-from jaxprox.result import Status, first_that_applies
+from jaxprox.result import Status
 from jaxprox.tracing.control import count, select, when
 
 # A term opposes a step if it holds back this share of the change in any row.
@@ -53,23 +53,50 @@ class Symptoms(NamedTuple):
     """Whether squares have been out of the dtype's range at every point."""
     tiny_rows: Array
     """Whether a row was violated whose squares underflow."""
-    broken_prox: Array
+    broken_steps: Array
 
     @classmethod
     def none(cls, x: Array) -> "Symptoms":
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
         return cls(
-            _Terrain(zero, zero, zero), zero + jnp.finfo(x.dtype).max, no, jnp.array(True), no, no
+            _Terrain(zero, zero, zero),
+            zero + jnp.finfo(x.dtype).max,
+            no,
+            jnp.array(True),
+            no,
+            count(),
         )
 
 
 def note_symptoms(
-    seen: Symptoms, point: Point, metric: Metric, scales: Scales, found: Optimality, first: Array
+    problem: Problem,
+    seen: Symptoms,
+    point: Point,
+    metric: Metric,
+    scales: Scales,
+    found: Optimality,
+    first: Array,
 ) -> Symptoms:
     """Take note of a point."""
     assert metric.out_of_range is not None
-    here = _Terrain(point.smooth, jnp.max(jnp.abs(point.gradient)), jnp.max(metric.diagonal))
-    start, unmeasured = select(first, here, seen.start), jnp.any(metric.out_of_range)
+    overflows = jnp.isnan(found.excess) & point.is_finite & jnp.isfinite(found.violation)
+    # The step that tests stationarity must not vanish.
+    overflows |= scales.unit * found.probe_stiffness > 0.25 / float(jnp.finfo(point.x.dtype).tiny)
+    underflows = (scales.slope == 0) & (point.gradient != 0)
+    seen = seen._replace(
+        out_of_range=seen.out_of_range
+        & ((number_true(metric.out_of_range | underflows) > 0) | overflows),
+        tiny_rows=seen.tiny_rows
+        | (number_true((scales.row_norms == 0) & (scales.outside != 0)) > 0),
+    )
+    return _note_steepness(seen, point, metric, found, first) if problem.may_have_poles else seen
+
+
+def _note_steepness(
+    seen: Symptoms, point: Point, metric: Metric, found: Optimality, first: Array
+) -> Symptoms:
+    here = _Terrain(point.smooth, *sums(largest=(jnp.abs(point.gradient), metric.diagonal)))
+    start = select(first, here, seen.start)
     plunges = is_beside_a_pole(
         here.slope,
         start.slope,
@@ -79,42 +106,41 @@ def note_symptoms(
     # Constraints can push x up a quadratic's side, which is steep too but no more curved.
     plunges &= (epsilon(here.value) ** 0.5 * here.curvature > start.curvature) & (found.unrest > 1)
     counts = found.feasible & (here.value < seen.lowest)
-    overflows = jnp.isnan(found.excess) & point.is_finite & jnp.isfinite(found.violation)
-    # The step that tests stationarity must not vanish.
-    overflows |= scales.unit * found.probe_stiffness > 0.25 / float(jnp.finfo(point.x.dtype).tiny)
-    underflows = (scales.slope == 0) & jnp.any(point.gradient != 0)
     return seen._replace(
         start=start,
         lowest=jnp.where(counts, here.value, seen.lowest),
         plunges=jnp.where(counts, plunges, seen.plunges),
-        out_of_range=seen.out_of_range & (unmeasured | overflows | underflows),
-        tiny_rows=seen.tiny_rows | jnp.any((scales.row_norms == 0) & (scales.outside != 0)),
     )
 
 
-def note_prox(seen: Symptoms, given: Problem, point: Point, y: Array, scales: Scales) -> Symptoms:
-    """Take note of whether a prox of the user's own, or its Jacobian, is not finite."""
-    problem, terms = take_terms(given)
+def note_prox(
+    problem: Problem,
+    terms: Split,
+    seen: Symptoms,
+    point: Point,
+    y: Array,
+    scales: Scales,
+    idle: Array,
+) -> Symptoms:
+    """Count the first point, and `idle` ones, where a user's prox or its Jacobian is not finite."""
     if not has_own_prox((terms.kept, terms.h.penalties)):
         return seen
     c, weights = terms.linearize(point.x), scales.row_weights
     step = prox_step(problem.penalty, scales.metric)
     broken = is_broken_at(problem.penalty, point.x - step * (point.gradient + c.pull(y)), step)
     broken |= is_broken_at(terms.h, c.value + y / weights, 1 / weights)
-    return seen._replace(broken_prox=seen.broken_prox | broken)
+    counts = broken & (idle | (seen.broken_steps == 0))
+    return seen._replace(broken_steps=seen.broken_steps + count(counts))
 
 
-def diagnose(status: Array, seen: Symptoms, *, default_rule: bool) -> Array:
-    """The final `status`, or the cause behind it. The first that applies counts."""
-    stuck = (status == count(Status.STALLED)) | (status == count(Status.NONFINITE))
-    has_ended = (status != count(Status.INVALID_INPUT)) & (status != PUT_OFF)
-    in_doubt = has_ended if default_rule else stuck
-    causes = {
-        Status.NONFINITE_PROX: stuck & seen.broken_prox,
-        Status.OUT_OF_RANGE: (in_doubt & seen.out_of_range) | (stuck & seen.tiny_rows),
-        Status.UNBOUNDED: stuck & seen.plunges,
-    }
-    return first_that_applies(causes, status)
+def likely_causes(seen: Symptoms, ends: Ends, point: Point) -> Causes:
+    """What the symptoms would mean, were the run to end for these reasons."""
+    stuck = (ends.stalled | ends.nonfinite) & ~(ends.converged | ends.infeasible)
+    # Rounding may carry x across a pole, and on to a minimum that is far higher.
+    crossed = (seen.lowest < 0) & (point.smooth > seen.lowest / 2)
+    return Causes(
+        seen.out_of_range | (stuck & seen.tiny_rows), (stuck | crossed) & seen.plunges, seen.broken_steps
+    )
 
 
 def doubts_of_success(

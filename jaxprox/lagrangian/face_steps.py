@@ -33,27 +33,27 @@ class Face(NamedTuple):
         held, free = sums(count(side == 0), count(program.kinks.exist & (side != 0)))
         # So many switches would show that the guess was worth nothing.
         most = jnp.maximum(jnp.minimum(held, free), 4 * _FEW_SWITCHES)
-        return cls(at, side, count(), most, jnp.full((), jnp.inf, at.x.dtype))
+        return cls(at, side, count(), most, jnp.full((), jnp.inf, at.step.dtype))
 
     def position(self, program: Program) -> Position:
         """The point, with the slope of its side as the multiplier of each kink that is not held."""
         free = jnp.where(self.side > 0, program.kinks.high, program.kinks.low)
-        return self.at._replace(y=jnp.where(self.side == 0, self.at.y, free))
+        return program.with_multipliers(self.at, jnp.where(self.side == 0, self.at.y, free))
 
 
 def after_step(
     program: Program, last: Face, at: Position, sizes: Sizes
 ) -> tuple[Face, Array, Array]:
     """The face at the end of a step, whether that solves the problem, and whether to go on."""
-    scales, kinks, eps = program.scales, program.kinks, epsilon(at.x)
-    length = sizes.x + eps**0.5 * scales.length
-    rows = eps**_ROW_POWER * (scales.in_rows(length)[None] + abs(kinks.at))
-    force = eps**_FORCE_POWER * sizes.gradient + eps**_ROW_POWER * (
-        sizes.y + scales.curvature * length
-    )
+    scales, kinks, eps = program.scales, program.kinks, epsilon(at.step)
+    off = eps**_ROW_POWER * (sizes.step + eps**0.5 * scales.length) + program.slack * sizes.step
+    # The rows and the gradient were rounded at the start, and so may disagree by that much.
+    rows = (scales.in_rows(off) + eps * scales.row_sizes)[None]
+    force = eps**_FORCE_POWER * sizes.gradient + eps**_ROW_POWER * sizes.y
+    force += program.damping * off + scales.curvature * (off + eps * scales.extent)
 
     # A kink switches only by more than rounding could cause, or a degenerate one would for ever.
-    slack = (force / at.x.size**0.5 * jnp.sqrt(scales.rows))[None]
+    slack = (force / at.step.size**0.5 * jnp.sqrt(scales.rows))[None]
     freed = count(at.y > kinks.high + slack) - count(at.y < kinks.low - slack)
     crossed = kinks.exist & (last.side.astype(at.y.dtype) * at.beyond < -rows)
     side = jnp.where(last.side == 0, freed, jnp.where(crossed, 0, last.side))

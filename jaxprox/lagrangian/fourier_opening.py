@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.opening import RELAXATION, Proposal, Start
+from jaxprox.lagrangian.moves import Start
+from jaxprox.lagrangian.opening import RELAXATION, Proposal
 from jaxprox.lagrangian.terms import Chain, Split
 from jaxprox.losses import Squared
 from jaxprox.numerics.vectors import norm, ratio

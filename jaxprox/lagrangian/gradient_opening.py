@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.opening import Proposal, Start
+from jaxprox.lagrangian.moves import Start
+from jaxprox.lagrangian.opening import Proposal
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split
 from jaxprox.numerics.vectors import LinearMap, dot, norm, probe, ratio

@@ -12,14 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.central_path import Direction, Interior, near_the_path, side_of
+from jaxprox.lagrangian.central_path import Direction, Interior, near_the_path
 from jaxprox.lagrangian.face_steps import Face, after_step
-from jaxprox.lagrangian.opening import Proposal, Start
-from jaxprox.lagrangian.program import Position, Program, Sizes, softness
-from jaxprox.lagrangian.terms import Split
+from jaxprox.lagrangian.program import Plan, Position, Program, Sizes
 from jaxprox.numerics.vectors import epsilon, norm, ratio
-from jaxprox.objective.problem import Problem
-from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
 # The diagonal is raised by this many roundings, and by this factor more after a failure.
@@ -52,39 +48,43 @@ class _State(NamedTuple):
     running: Array
 
 
-def interior_round(problem: Problem, terms: Split, start: Start, warm: bool) -> Proposal:
-    """Solve from `start`. If that is `warm`, its own face is tried first."""
-    program = Program.of(problem, terms, start.point, start.scales)
-    first = _first_state(program, start, warm)
-    end = while_loop(lambda state: state.running, lambda s: _step(program, s, first), first)
+class Solution(NamedTuple):
+    x: Array
+    multipliers: Array
+    solved: Array
+    """Whether it is exact, on a face."""
+    useful: Array
+    """Whether the interior steps have at least come near."""
+    end: Position
+    steps: Array
 
+
+def solve_program(program: Program, plan: Plan, active: Array) -> Solution:
+    """Its minimiser, or else the last interior point."""
+    first = _first_state(program, plan, active)
+    end = while_loop(lambda state: state.running, lambda s: _step(program, s, first), first)
     at = select(end.solved, end.face.at, end.interior.at)
     x, multipliers = program.answer(at, held=end.solved & (end.face.side == 0))
-    products = count(first.running) * (len(program.row_probes) + end.steps) * problem.gradient_cost
-    work = Work(end.steps, count(), products)
-    return Proposal(x, multipliers, end.solved | end.useful, jnp.array(True), end.steps, work)
+    return Solution(x, multipliers, end.solved, end.useful, at, end.steps)
 
 
-def _first_state(program: Program, start: Start, warm: bool) -> _State:
-    scales, point, no = program.scales, start.point, jnp.array(False)
-    y = program.share_out(point.gradient, start.multipliers)
-    at = Position(point.x, y, program.c.value[None] - program.kinks.at, point.gradient)
-    pushed = (y if warm else 0) + scales.row_weights[None] * at.beyond
+def _first_state(program: Program, plan: Plan, active: Array) -> _State:
+    scales, at, warm, no = program.scales, program.centre, plan.warm, jnp.array(False)
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
-    mu, share = scales.stiffness * scales.length**2, _ROUNDINGS * epsilon(y)
-    interior = near_the_path(program, at, pushed, mu)
+    mu, share = scales.stiffness * plan.reach**2, _ROUNDINGS * epsilon(at.y)
+    interior = near_the_path(program, mu)
     return _State(
         interior=interior,
-        face=Face.of(program, at, side_of(program.kinks, pushed)),
-        on_face=jnp.array(warm),
+        face=Face.of(program, at, program.side),
+        on_face=warm,
         faces=count(),
-        next_face_mu=interior.mu / (point.x.size * _FALL_BETWEEN_FACES),
-        weight=softness(scales) / share**0.5,
+        next_face_mu=interior.mu / (at.step.size * _FALL_BETWEEN_FACES),
+        weight=scales.own_stiffness / scales.stiffness / share**0.5,
         share=jnp.full_like(mu, share),
         steps=count(),
         solved=no,
         useful=no,
-        running=start.active & program.is_sound,
+        running=active,
     )
 
 
@@ -93,7 +93,7 @@ def _step(program: Program, state: _State, first: _State) -> _State:
     start = select(on_face, state.face.position(program), state.interior.at)
     way = _direction(program, state, start)
     size = jnp.where(on_face, 1, way.size)
-    at = program.position(start.x + size * way.dx, start.y + size * way.dy)
+    at = program.position(start.step + size * way.dx, start.y + size * way.dy)
     sizes = program.sizes(at, way.dx, way.dy)
     factorised = jnp.isfinite(sizes.imbalance)
 
@@ -126,10 +126,11 @@ def _step(program: Program, state: _State, first: _State) -> _State:
 def _direction(program: Program, state: _State, at: Position) -> Direction:
     """Two solves with one factor: predictor and corrector or, on a face, two updates of y."""
     now, kinks, r = state.interior, program.kinks, state.weight * program.scales.row_weights[None]
-    on_face = jnp.where(state.face.side == 0, r, 0)
-    solve = program.newton(
-        at, jnp.where(state.on_face, on_face, now.weights(kinks, r)), state.share
+    most = 1 / (1 / r + program.compliance)
+    weights = jnp.where(
+        state.on_face, (state.face.side == 0).astype(r.dtype) * most, now.weights(kinks, most)
     )
+    solve = program.newton(at, weights, state.share)
 
     def improve(index: Array, last: Direction) -> Direction:
         wanted = jnp.where(index > 0, now.corrected_excess(kinks, last, r), 0)
@@ -137,7 +138,7 @@ def _direction(program: Program, state: _State, at: Position) -> Direction:
         return now.direction(kinks, dx, dy, wanted)
 
     zeros = jnp.zeros_like(now.room)
-    return fori_loop(0, 2, improve, Direction(0 * at.x, zeros[0], zeros, zeros, 0 * now.mu))
+    return fori_loop(0, 2, improve, Direction(0 * at.step, zeros[0], zeros, zeros, 0 * now.mu))
 
 
 def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
@@ -145,7 +146,8 @@ def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
     scales, eps = program.scales, epsilon(state.weight)
     wanted = ratio(sizes.dy, scales.stiffness * sizes.dx * jnp.sqrt(state.share))
     halfway = jnp.sqrt(wanted) * jnp.sqrt(state.weight)
-    return jnp.clip(halfway, eps**_LEAST_POWER * softness(scales), eps**_MOST_POWER)
+    least = eps**_LEAST_POWER * scales.own_stiffness / scales.stiffness
+    return jnp.clip(halfway, least, eps**_MOST_POWER)
 
 
 def _is_useful(program: Program, point: Interior, sizes: Sizes) -> Array:
@@ -153,7 +155,8 @@ def _is_useful(program: Program, point: Interior, sizes: Sizes) -> Array:
     scales, share = program.scales, epsilon(point.mu) ** _USEFUL_POWER
     missed = point.at.beyond - point.excess[0] + point.excess[1]
     missed = jnp.where(program.kinks.exist, jnp.sqrt(scales.rows)[None] * missed, 0)
-    length, force = jnp.minimum(sizes.x, scales.length / share), scales.force + sizes.gradient
+    length = jnp.minimum(sizes.step + share * scales.length, scales.length / share)
+    force = scales.force + sizes.gradient
     return (
         (norm(missed) <= share * length)
         & (sizes.imbalance <= share * force)

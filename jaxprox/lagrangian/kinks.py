@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxprox.penalties import L1, BoundedL1, Box, NonNegative, Penalty, PerLeaf, Pinball, Zero
 from jaxprox.penalties.weights import finite_part, is_pinned
+from jaxprox.tracing.control import count
 
 Kink = tuple[Any, Any, Any]
 
@@ -32,6 +33,22 @@ class Kinks(NamedTuple):
     def finite_sides(self) -> Array:
         """For the right side of each kink and then the left, whether a row may lie there."""
         return jnp.isfinite(jnp.stack([self.high, self.low])) & self.exist[None]
+
+    def side_of(self, pushed: Array) -> Array:
+        """1 for a row that the prox leaves to the right, -1 left and 0 held, given `y + r beyond`."""
+        return jnp.where((pushed >= self.high) | ~self.exist, count(1), -count(pushed <= self.low))
+
+    def violation(self, beyond: Array) -> Array:
+        """How far rows that are so far `beyond` the kinks lie on a side of infinite slope."""
+        return jnp.where(jnp.isinf(self._slope(beyond)), abs(beyond), 0)
+
+    def value(self, beyond: Array, price: Array | float = 0.0) -> Array:
+        """What each kink adds there, with `price` in place of an infinite slope."""
+        slope = self._slope(beyond)
+        return jnp.where(jnp.isinf(slope), price * abs(beyond), slope * beyond)
+
+    def _slope(self, beyond: Array) -> Array:
+        return jnp.where(beyond > 0, self.high, self.low)
 
 
 def _bounds(lower: Array, upper: Array) -> list[Kink]:

@@ -9,30 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.curvature.base import Model
-from jaxprox.inner import PrimalSSN
-from jaxprox.inner.base import Accuracy, Solution, Subproblem
-from jaxprox.lagrangian.banded import BandedOrCG
-from jaxprox.lagrangian.budget import ALLOWANCE, effort_of
+from jaxprox.lagrangian.budget import ALLOWANCE
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.line_search import search_towards
 from jaxprox.lagrangian.optimality import imbalance
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.methods.accuracy import LOOSEST_FORCING
-from jaxprox.numerics.vectors import LinearMap, as_matrix, epsilon, finite_or_zero, probe
+from jaxprox.lagrangian.systems import Solvers, solve_model
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.work import Work
-from jaxprox.tracing.control import count, fori_loop, while_loop
+from jaxprox.tracing.control import count, while_loop
 
-FACTORISED_SIZE = 1024
-"""Up to this many unknowns the Hessian is formed and factorised, and above it CG takes over."""
-
-# The most faces that one model is solved on: by factorising, and otherwise.
-_MAX_DENSE_FACES, _MAX_FACES = 8, 4
-_MAX_CG_STEPS = 1000
-# The most entries in the intermediate results of one batch of Hessian products.
-_BATCH_ENTRIES = 2**22
-# Random probes for the diagonal of `J^T W J`, which preconditions CG.
-_DIAGONAL_PROBES = 8
 # After this many steps the scales are measured again, as x may have gone far.
 _MAX_STEPS = 30
 # The same once x is this many times as long.
@@ -85,11 +71,17 @@ class Descent(NamedTuple):
 
 
 def descend(
-    lagrangian: Lagrangian, x: Array, damping: Array, scales: Scales, goal: Goal, active: Array
+    lagrangian: Lagrangian,
+    x: Array,
+    damping: Array,
+    scales: Scales,
+    goal: Goal,
+    densely: Array,
+    active: Array,
 ) -> Descent:
     """Take Newton steps from x until the goal is met or the scales are stale."""
     problem = lagrangian.problem
-    width = None if x.size <= FACTORISED_SIZE else lagrangian.terms.structure.width_to_try
+    solvers = Solvers.of(problem, lagrangian.terms, x.size)
     blur = epsilon(x) * scales.row_force(lagrangian.weights * scales.row_sizes)
 
     def imbalance_at(at: Evaluated) -> Array:
@@ -98,7 +90,9 @@ def descend(
         )
 
     def step(last: Descent) -> Descent:
-        solution = _solve_model(lagrangian, last, scales)
+        solution = solve_model(
+            lagrangian, last.at, scales, last.damping, last.imbalance, densely, last.running
+        )
         noise = _noise(last.at, scales)
         usable = last.running & ~solution.indefinite
         at, size, trials = search_towards(lagrangian, last.at, solution.y, noise, usable)
@@ -111,7 +105,7 @@ def descend(
         # Rounding x moves the multipliers by the weights, and no further step can help that.
         stuck = (idle_steps >= _PATIENCE) | (~gains & (size == 1) & (left <= blur))
         work = last.work.plus(solution.work._replace(inner_steps=1))
-        effort = last.effort + effort_of(solution.work, x.size, width)
+        effort = last.effort + solvers.effort_of(solution.work, x.size, densely)
         spent = (work.inner_steps >= _MAX_STEPS) | (effort > ALLOWANCE // 2)
         stuck |= spent & ~(at.value < first.value - _MAX_STEPS * noise)
         grown = scales.length_of(at.x) > _MAX_GROWTH * scales.length
@@ -150,62 +144,6 @@ def descend(
         running=active,
     )
     return while_loop(lambda state: state.running, step, start)
-
-
-def _solve_model(lagrangian: Lagrangian, state: Descent, scales: Scales) -> Solution:
-    """The minimiser of g plus the damped quadratic model of the rest."""
-    at, x, cost = state.at, state.at.x, lagrangian.problem.gradient_cost
-    hessian = lagrangian.hessian(at, scales.offset)
-    unit = scales.metric
-
-    def product(v: Array) -> Array:
-        return hessian(v) + state.damping * unit * v
-
-    def matrix() -> Array:
-        return formed(product, x, at.shifted.size + at.point.image.size)
-
-    dense = x.size <= FACTORISED_SIZE
-    metric = unit if dense else unit + envelope_diagonal(lagrangian, at)
-    subproblem = Subproblem(
-        x=x,
-        gradient=at.gradient,
-        penalty=lagrangian.problem.penalty,
-        model=Model(product, cost, matrix, cost * x.size),
-        metric=metric,
-        regularization=jnp.zeros_like(state.damping),
-        accuracy=Accuracy(),
-    )
-    softest = jnp.mean(scales.columns / metric) ** 0.5
-    accuracy = Accuracy(absolute=LOOSEST_FORCING * softest * state.imbalance)
-    solver = _inner_solver(lagrangian, dense)
-    return solver.solve(subproblem._replace(accuracy=accuracy), None, state.running)[0]
-
-
-def _inner_solver(lagrangian: Lagrangian, dense: bool) -> PrimalSSN:
-    if dense:
-        return PrimalSSN(dense=True, max_steps=_MAX_DENSE_FACES)
-    # An image's system is known not to be banded, and to look would take memory.
-    if lagrangian.terms.image_shape:
-        return PrimalSSN(max_steps=_MAX_FACES, max_cg_steps=_MAX_CG_STEPS)
-    width = lagrangian.terms.structure.width_to_try
-    return BandedOrCG(max_steps=_MAX_FACES, max_cg_steps=_MAX_CG_STEPS, width=width)
-
-
-def formed(hessian: LinearMap, x: Array, entries: int) -> Array:
-    """The matrix of a map whose intermediate results have this many `entries`."""
-    batch = max(1, _BATCH_ENTRIES // (entries + x.size))
-    return finite_or_zero(as_matrix(hessian, x, None if batch >= x.size else batch))
-
-
-def envelope_diagonal(lagrangian: Lagrangian, at: Evaluated) -> Array:
-    """An estimate of the diagonal of `J^T W J`. W over r is about its own square."""
-    c, weigh = lagrangian.terms.linearize(at.x), lagrangian.envelope_hessian(at)
-
-    def add(seed: Array, total: Array) -> Array:
-        rows = probe(seed, at.shifted) / jnp.sqrt(lagrangian.weights)
-        return total + c.pull(weigh(rows)) ** 2 / _DIAGONAL_PROBES
-
-    return fori_loop(count(), count(_DIAGONAL_PROBES), add, jnp.zeros_like(at.x))
 
 
 def _noise(at: Evaluated, scales: Scales) -> Array:

@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian.moves import Move, Outcome, Start
 from jaxprox.lagrangian.optimality import Optimality
-from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split
-from jaxprox.objective.problem import Point, Problem
+from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count
 
@@ -22,18 +22,6 @@ RELAXATION = 1.8
 _FALL, _EFFORT_GROWTH = 3, 3
 # The effort that it is given beyond that, and in all.
 _GRACE, _MOST_EFFORT = 1000, 200_000
-
-
-class Start(NamedTuple):
-    """Where a round begins, with what the last test found there."""
-
-    point: Point
-    multipliers: Array
-    scales: Scales
-    hessian: Array | None
-    """That of f, if it was formed."""
-    first: Array
-    active: Array
 
 
 class Proposal(NamedTuple):
@@ -70,7 +58,14 @@ class Opening(NamedTuple):
         worst = jnp.full((), jnp.finfo(x.dtype).max, x.dtype)
         return cls(scheme, jnp.array(True), count(), worst, count(_GRACE))
 
-    def reviewed(self, found: Optimality) -> "Opening":
+    @property
+    def name(self) -> str:
+        return type(self.scheme).__name__
+
+    def is_due(self, terms: Split, start: Start) -> Array:
+        return self.active
+
+    def _reviewed(self, found: Optimality) -> "Opening":
         """No longer active, if progress has slowed."""
         # A feasible start has small errors, however far it is from the answer.
         better = (found.loose_excess * _FALL < self.excess_to_beat) & (self.effort > 0)
@@ -81,9 +76,15 @@ class Opening(NamedTuple):
             deadline=deadline,
         )
 
-    def take_round(
-        self, problem: Problem, terms: Split, start: Start
-    ) -> tuple[Proposal, "Opening"]:
-        proposal, scheme = self.scheme.take_round(problem, terms, start)
-        active, effort = proposal.sound & ~proposal.last, self.effort + proposal.effort
-        return proposal, self._replace(scheme=scheme, active=active, effort=effort)
+    def take_round(self, problem: Problem, terms: Split, start: Start) -> tuple[Move, "Opening"]:
+        reviewed = self._reviewed(start.found)
+        start = start._replace(active=start.active & reviewed.active)
+        found, scheme = self.scheme.take_round(problem, terms, start)
+        sound = found.sound & start.active
+        outcome, zero = Outcome.of(advanced=True, final=True), jnp.zeros_like(self.excess_to_beat)
+        move = Move(
+            found.x, found.multipliers, outcome, Work.none().plus(found.work), zero, made=sound
+        )
+        return move, reviewed._replace(
+            scheme=scheme, active=sound & ~found.last, effort=self.effort + found.effort
+        )

@@ -11,12 +11,13 @@ roundings of the terms that it is computed from.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.terms import Split
-from jaxprox.numerics.vectors import dot, epsilon, norm, ratio
+from jaxprox.numerics.vectors import dot, epsilon, largest_sizes, norm, ratio, sums
 from jaxprox.objective.metric import prox_step
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import measure_stationarity
@@ -39,6 +40,8 @@ _ROUNDINGS = 4
 _VANISHING_ROW = {"float32": 0.05, "float64": 32}
 # x is at rest, if not yet accurate, with this share of the forces or this many times the noise.
 _AT_REST, _NOISE_AT_REST = 1e-3, 10
+# Huge multipliers that cancel could hide any slope. They excuse at most this share of the forces.
+_MOST_EXCUSED = 0.01
 # Rounds aim at this share of the gradient's noise, which bounds it and might hide a slope.
 _AIM_IN_NOISE = 0.1
 # The prox step that tests stationarity takes the whole force eps to this power of x's length.
@@ -123,7 +126,8 @@ def measure_optimality(
     # A longer step would end at a bound, and so hide how far x has still to go.
     probe_stiffness = aim / (relative * epsilon(x) ** _PROBE_POWER * scales.length)
     left = imbalance(problem.penalty, x, gradient, scales, probe_stiffness)
-    unbalanced = scales.force_of(left)
+    unbalanced, outward_slope = sums((left * jax.lax.rsqrt(scales.columns)) ** 2, left * x)
+    unbalanced = jnp.sqrt(unbalanced)
 
     mismatch, bound, gap = _disagreement(terms, c.value, multipliers, scales, force)
     # Rows that share a set count together: along its boundary, a mismatch is of second order.
@@ -133,12 +137,13 @@ def measure_optimality(
         rounding + each * scales.in_rows(scales.reach) for each in _ROW_TOLERANCES[x.dtype.name]
     )
     energy, value_noise = _energy(terms, point, values, rounding, scales)
-    violation_excess = _worst(outside, loose_rows)
-    loose_agreement = [
-        violation_excess,
-        _worst(slackness, h.pool(jnp.abs(multipliers) * loose_rows)),
-        ratio(gap, _SLACK * relative * energy + value_noise),
-    ]
+    violation_excess, strict_excess, slackness_excess = largest_sizes(
+        _over(outside, loose_rows),
+        _over(outside, strict_rows),
+        _over(slackness, h.pool(jnp.abs(multipliers) * loose_rows)),
+    )
+    gap_excess = ratio(gap, _SLACK * relative * energy + value_noise)
+    loose_agreement = [violation_excess, slackness_excess, gap_excess]
     loose_stationarity = unbalanced / (_STATIONARITY_SLACK[x.dtype.name] * share + noise)
 
     paper = measure_stationarity(problem, point._replace(gradient=gradient), None, tol, x)
@@ -147,7 +152,7 @@ def measure_optimality(
     if tol is None:
         stationarity = unbalanced / (share + noise)
         allowed = relative * energy + value_noise + dot(jnp.abs(multipliers), rounding)
-        agreement = [*loose_agreement, _worst(outside, strict_rows), ratio(bound, allowed)]
+        agreement = [*loose_agreement, strict_excess, ratio(bound, allowed)]
     else:
         each = jnp.maximum(tol, epsilon(x) ** 2) / 2**0.5
         stationarity = jnp.maximum(paper.residual / each, jnp.where(paper.converged, 0, 2))
@@ -162,7 +167,7 @@ def measure_optimality(
         violation_excess=violation_excess,
         loose_excess=functools.reduce(jnp.maximum, loose_agreement, loose_stationarity),
         unrest=unbalanced / (_AT_REST * scales.force + _NOISE_AT_REST * noise),
-        outward_slope=dot(left, x),
+        outward_slope=outward_slope,
         aim=aim,
         probe_stiffness=probe_stiffness,
     )
@@ -176,8 +181,9 @@ def row_rounding(rows: Array, scales: Scales) -> Array:
 
 def _gradient_noise(multipliers: Array, scales: Scales) -> Array:
     """The error that rounding may leave in the Lagrangian's gradient."""
-    terms = scales.gradient_terms + scales.row_force(multipliers)
-    return _ROUNDINGS * epsilon(multipliers) * terms
+    eps = _ROUNDINGS * epsilon(multipliers)
+    of_rows = jnp.minimum(eps * scales.row_force(multipliers), _MOST_EXCUSED * scales.force)
+    return eps * scales.gradient_terms + of_rows
 
 
 def _energy(
@@ -206,12 +212,11 @@ def _disagreement(
     h, weights = terms.h, scales.rows * (scales.stiffness + force / scales.length)
     z = h.prox(rows + multipliers / weights, 1 / weights)
     mismatch, rise = rows - z, h.term_values(rows) - h.term_values(z)
-    bound = dot(jnp.abs(multipliers), jnp.abs(mismatch)) + jnp.sum(jnp.abs(rise))
-    gap = jnp.abs(jnp.sum(rise) - dot(multipliers, mismatch)) + dot(weights * mismatch, mismatch)
-    return mismatch, bound, gap
-
-
-def _worst(errors: Array, allowed: Array) -> Array:
-    return jnp.max(jnp.where(errors == 0, 0, jnp.abs(errors) / allowed), initial=0) + 0 * jnp.sum(
-        errors
+    at_most, signed, squares = sums(
+        jnp.abs(multipliers * mismatch), multipliers * mismatch, weights * mismatch * mismatch
     )
+    return mismatch, at_most + jnp.sum(jnp.abs(rise)), jnp.abs(jnp.sum(rise) - signed) + squares
+
+
+def _over(errors: Array, allowed: Array) -> Array:
+    return jnp.where(errors == 0, 0, errors / allowed)

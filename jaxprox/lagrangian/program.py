@@ -1,4 +1,4 @@
-"""A quadratic f with piecewise linear terms of an affine c, and Newton's system for it."""
+"""A convex quadratic model of f with piecewise linear terms of an affine c, and Newton's system."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,30 +7,61 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian.convexity import Additions, make_convex
 from jaxprox.lagrangian.kinks import Kinks, kinks_of
+from jaxprox.lagrangian.moves import Start
 from jaxprox.lagrangian.scales import Scales
+from jaxprox.lagrangian.systems import formed
 from jaxprox.lagrangian.terms import Linearization, Rows, Split
 from jaxprox.numerics import cholesky
-from jaxprox.numerics.vectors import epsilon, norms, probe
-from jaxprox.objective.problem import Point, Problem
+from jaxprox.numerics.vectors import LinearMap, epsilon, finite_or_zero, norms, probe
+from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Zero
+from jaxprox.tracing.control import count
+
+
+class Plan(NamedTuple):
+    """What a round minimises, and how it starts."""
+
+    multipliers: Array
+    rows: Array
+    """Their units."""
+    give: Array
+    """The stiffness over the rows' weight in an augmented Lagrangian. At zero they are *hard*."""
+    damping: Array
+    """The multiple of `Scales.columns` that is added to the Hessian."""
+    reach: Array
+    """About how far x has to go."""
+    slack: Array
+    """The share of the step that it may be off by, beyond rounding."""
+    warm: Array
+    """Whether to try the face of x and the multipliers first."""
+    forgets: Array
+    """Whether the multipliers give only that face, and then start from zero."""
+    recedes: Array
+    """Whether every row is taken to be at its kinks, so that any step is along a ray."""
+    seeking: Array
+    """Whether the objective is left out, and only the constraints count."""
 
 
 class Position(NamedTuple):
-    """x and a multiplier for each kink, with what follows from them."""
+    """A step from the start and a multiplier for each kink, with what follows from them.
 
-    x: Array
+    Unlike x, the step is not rounded to the size of data that are far from zero.
+    """
+
+    step: Array
     y: Array
     beyond: Array
-    """From each kink to its row."""
+    """From each kink to its row, less what the row's give allows."""
     gradient: Array
-    """f's."""
+    """The model's."""
 
 
 class Sizes(NamedTuple):
-    """Norms at the end of a step, in the problem's units."""
+    """Norms at the end of a Newton step, in the problem's units."""
 
-    x: Array
+    step: Array
     dx: Array
     gradient: Array
     imbalance: Array
@@ -42,65 +73,115 @@ class Program(NamedTuple):
     """The kept penalty counts as one more term, so that the first rows are x itself."""
 
     problem: Problem
-    terms: Split
+    x: Array
     kept_rows: int
     kinks: Kinks
     scales: Scales
     c: Linearization
+    centre: Position
+    """At x, with the multipliers that rows with give are drawn towards."""
+    side: Array
+    """That of the `Face` which x and the plan's multipliers suggest."""
+    compliance: Array
+    """One over each row's weight. The kept penalty's rows are always hard."""
     width: int | None
+    hessian: LinearMap
     hessian_probes: Array
+    """These two are f's alone."""
     row_probes: Array
-    is_sound: Array
-    """False if f is not convex, or if the systems do not fit in the band that was guessed."""
+    damping: Array
+    slack: Array
+    pins: Array | None = None
+    """For each row, as in `convexity.py`."""
 
     @classmethod
-    def of(cls, problem: Problem, terms: Split, point: Point, scales: Scales) -> "Program":
-        x, width, rows, row_norms = (
-            point.x,
-            terms.structure.interior_width,
-            scales.rows,
-            scales.row_norms,
+    def of(cls, problem: Problem, terms: Split, start: Start, plan: Plan) -> "Program":
+        def of_objective(value: Array) -> Array:
+            return jnp.where(plan.seeking, 0, value)
+
+        x, width = start.point.x, terms.structure.interior_width
+        scales = start.scales._replace(
+            rows=plan.rows,
+            slope=of_objective(start.scales.slope),
+            curvature=of_objective(start.scales.curvature),
         )
-        kept_rows = 0 if isinstance(problem.g, Zero) else x.size
-        if kept_rows:
-            h = Rows((problem.g, *terms.h.penalties), (x.shape, *terms.h.shapes))
-            terms = terms._replace(h=h, maps=((), *terms.maps))
-            rows = jnp.concatenate([scales.columns.ravel(), rows])
-            row_norms = jnp.concatenate([jax.lax.rsqrt(scales.columns.ravel()), row_norms])
-        c, hessian, probes = terms.linearize(x), problem.hessian(point), cholesky.probes(x, width)
+        compliance, kept_rows = plan.give / scales.row_weights, 0
+        if not isinstance(problem.g, Zero):
+            (terms, scales), kept_rows = _with_rows_for_x(problem, terms, scales, x), x.size
+        c, probes = terms.linearize(x), cholesky.probes(x, width)
+        hessian, hessian_probes = _hessian_of_f(problem, start, probes, width)
 
-        def shifted(v: Array) -> Array:
-            # A coordinate that nothing depends on would leave a pivot of zero.
-            return hessian(v) + epsilon(x) * softness(scales) * scales.metric * v
-
-        hessian_probes = jax.vmap(shifted)(probes)
+        at, *slopes = kinks_of(terms.h, c.value)
+        kinks = Kinks(at, *(jnp.where(jnp.isinf(a), a, of_objective(a)) for a in slopes))
+        gradient = of_objective(start.point.gradient)
+        beyond = jnp.where(plan.recedes, 0, c.value[None] - at)
+        y = _shared_out(kinks, c, gradient, plan.multipliers, kept_rows)
         program = cls(
             problem=problem,
-            terms=terms,
+            x=x,
             kept_rows=kept_rows,
-            kinks=kinks_of(terms.h, c.value),
-            scales=scales._replace(rows=rows, row_norms=row_norms),
+            kinks=kinks,
+            scales=scales._replace(row_sizes=jnp.where(plan.recedes, 0, scales.row_sizes)),
             c=c,
+            centre=Position(jnp.zeros_like(x), jnp.where(plan.forgets, 0, y), beyond, gradient),
+            side=kinks.side_of(y + scales.row_weights[None] * beyond),
+            compliance=jnp.pad(compliance, (kept_rows, 0))[None],
             width=width,
-            hessian_probes=hessian_probes,
+            hessian=lambda v: of_objective(hessian(v)),
+            hessian_probes=of_objective(hessian_probes),
             row_probes=jax.vmap(c.push)(probes),
-            is_sound=_is_convex(problem, hessian_probes, width),
+            damping=plan.damping,
+            slack=plan.slack,
         )
-        if width is None or terms.structure.width is not None:
-            return program
-        weights = abs(probe(0, rows)) * program.scales.row_weights
-        is_banded = cholesky.is_banded(
-            lambda v: shifted(v) + c.pull(weights * c.push(v)), program._products(weights), width
-        )
-        return program._replace(is_sound=program.is_sound & is_banded)
+        is_least_squares = terms.structure.is_program and problem.has_built_in_loss
+        return program if is_least_squares else program._made_convex(start.active)
 
-    def position(self, x: Array, y: Array) -> Position:
-        gradient = self.problem.evaluate(x).gradient
-        beyond = self.terms.linearize(x).value[None] - self.kinks.at
-        return Position(x, y, beyond, gradient)
+    def _made_convex(self, active: Array) -> "Program":
+        scales, kinks = self.scales, self.kinks
+        near = (
+            abs(self.centre.beyond) <= epsilon(self.x) ** 0.5 * scales.in_rows(scales.length)[None]
+        )
+        is_equation = jnp.isinf(kinks.low) & jnp.isinf(kinks.high)
+        held = _by_row(count((self.side == 0) & (near | is_equation))) > 0
+
+        def changed(added: Additions) -> Program:
+            pins = jnp.where(held, added.pin * scales.rows, 0)
+            return self._replace(damping=added.damping, pins=pins)
+
+        def products_with(added: Additions) -> Array:
+            return changed(added)._products(jnp.zeros_like(scales.rows))
+
+        return changed(make_convex(products_with, self.width, self.damping, scales, active))
+
+    @property
+    def diagonal(self) -> Array:
+        """That of f's Hessian."""
+        return cholesky.diagonal(self.hessian_probes)
+
+    @property
+    def is_banded(self) -> Array:
+        """Whether the systems fit in the band."""
+        assert self.width is not None
+        c, weights = self.c, abs(probe(0, self.c.value)) * self.scales.row_weights
+        products = self.hessian_probes + jax.vmap(c.pull)(weights[None] * self.row_probes)
+        return cholesky.is_banded(
+            lambda v: self.hessian(v) + c.pull(weights * c.push(v)), products, self.width
+        )
+
+    def position(self, step: Array, y: Array) -> Position:
+        centre, change = self.centre, self.c.push(step)
+        gradient = centre.gradient + self.hessian(step) + self.damping * self.scales.columns * step
+        if self.pins is not None:
+            gradient += self.c.pull(self.pins * change)
+        return self.with_multipliers(
+            Position(step, centre.y, centre.beyond + change[None], gradient), y
+        )
+
+    def with_multipliers(self, at: Position, y: Array) -> Position:
+        return at._replace(y=y, beyond=at.beyond - self.compliance * (y - at.y))
 
     def imbalance(self, at: Position) -> Array:
-        """The gradient of `f + y . c`."""
+        """The gradient of the model plus `y . c`."""
         return at.gradient + self.c.pull(_by_row(at.y))
 
     def newton(
@@ -117,41 +198,61 @@ class Program(NamedTuple):
 
     def _products(self, weights: Array) -> Array:
         """Those of `H + J^T W J` with the probes."""
-        return self.hessian_probes + jax.vmap(self.c.pull)(weights[None] * self.row_probes)
+        # A coordinate that nothing depends on would leave a pivot of zero.
+        shift = (self.damping + epsilon(self.x) * self.scales.own_stiffness) * self.scales.columns
+        weights = weights if self.pins is None else weights + self.pins
+        of_rows = jax.vmap(self.c.pull)(weights[None] * self.row_probes)
+        return self.hessian_probes + shift[None] * cholesky.probes(self.x, self.width) + of_rows
 
     def sizes(self, at: Position, dx: Array, dy: Array) -> Sizes:
         root, row_root = jnp.sqrt(self.scales.columns), jnp.sqrt(self.scales.rows)[None]
-        of_x = norms(root * at.x, root * dx, at.gradient / root, self.imbalance(at) / root)
+        of_x = norms(root * at.step, root * dx, at.gradient / root, self.imbalance(at) / root)
         return Sizes(*of_x, *norms(at.y / row_root, dy / row_root))
 
     def answer(self, at: Position, held: Array) -> tuple[Array, Array]:
         """x, exactly on the kept penalty's kinks that are `held`, and the terms' multipliers."""
-        x, own = at.x, slice(self.kept_rows)
+        x, own = self.x + at.step, slice(self.kept_rows)
         if self.kept_rows:
             kink = jnp.max(jnp.where(held[:, own], self.kinks.at[:, own], -jnp.inf), axis=0)
             x = jnp.where(kink > -jnp.inf, kink, x.ravel()).reshape(x.shape)
         y = _by_row(jnp.clip(at.y, self.kinks.low, self.kinks.high))
         return self.problem.project(x), y[self.kept_rows :]
 
-    def share_out(self, gradient: Array, multipliers: Array) -> Array:
-        """A multiplier for each kink, from the terms'. The kept penalty takes what is left."""
-        if self.kept_rows:
-            padded = jnp.pad(multipliers, (self.kept_rows, 0))
-            multipliers = jnp.concatenate([-(gradient + self.c.pull(padded)).ravel(), multipliers])
-        return jnp.clip(multipliers[None], self.kinks.low, self.kinks.high)
+
+def _with_rows_for_x(
+    problem: Problem, terms: Split, scales: Scales, x: Array
+) -> tuple[Split, Scales]:
+    h = Rows((problem.g, *terms.h.penalties), (x.shape, *terms.h.shapes))
+    columns = scales.columns.ravel()
+    return terms._replace(h=h, maps=((), *terms.maps)), scales._replace(
+        rows=jnp.concatenate([columns, scales.rows]),
+        row_norms=jnp.concatenate([jax.lax.rsqrt(columns), scales.row_norms]),
+        row_sizes=jnp.concatenate([abs(x).ravel(), scales.row_sizes]),
+    )
 
 
-def _is_convex(problem: Problem, hessian_probes: Array, width: int | None) -> Array:
-    """Interior steps forget their start, which for any other f must choose the minimum."""
-    if problem.has_built_in_loss:
-        return jnp.array(True)
-    return cholesky.is_definite(hessian_probes, width, epsilon(hessian_probes) ** 0.5)
+def _hessian_of_f(
+    problem: Problem, start: Start, probes: Array, width: int | None
+) -> tuple[LinearMap, Array]:
+    """As a map, and as its products with the probes."""
+    point, matrix = start.point, start.hessian
+    if matrix is None or width is not None:
+        exact = problem.hessian(point._replace(x=point.x + start.scales.offset))
+        if width is not None:
+            return lambda v: finite_or_zero(exact(v)), finite_or_zero(jax.vmap(exact)(probes))
+        matrix = formed(exact, point.x, point.image.size)
+    matrix = finite_or_zero(matrix)
+    return lambda v: (matrix @ v.ravel()).reshape(v.shape), matrix.reshape(probes.shape)
 
 
-def softness(scales: Scales) -> Array:
-    """The share of the stiffness that is f's. Steep kinks must not drown that."""
-    own = (scales.curvature + scales.slope / scales.length) / scales.stiffness
-    return jnp.where(own > 0, own, 1)
+def _shared_out(
+    kinks: Kinks, c: Linearization, gradient: Array, multipliers: Array, kept_rows: int
+) -> Array:
+    """A multiplier for each kink, from the terms'. The kept penalty takes what is left."""
+    if kept_rows:
+        left = -(gradient + c.pull(jnp.pad(multipliers, (kept_rows, 0))))
+        multipliers = jnp.concatenate([left.ravel(), multipliers])
+    return jnp.clip(multipliers[None], kinks.low, kinks.high)
 
 
 def _by_row(array: Array) -> Array:

@@ -15,11 +15,15 @@ from jaxprox.numerics import cholesky
 from jaxprox.numerics.vectors import (
     LinearMap,
     as_matrix,
+    dot,
     epsilon,
     finite_or_zero,
+    mean,
     norm,
+    norms,
     probe,
     ratio,
+    sums,
 )
 from jaxprox.objective.metric import Metric, hessian_point
 from jaxprox.objective.problem import Point, Problem
@@ -79,6 +83,20 @@ class Scales(NamedTuple):
     """That, plus the curvature with which slopes and kinks would hold x within its length."""
     gradient_terms: Array
     """The size of the terms that add up to f's gradient."""
+
+    @classmethod
+    def none(cls, x: Array, rows: Array) -> "Scales":
+        """Placeholders from before the first point, which leave `Past` as it is."""
+        zero, ones = jnp.zeros((), x.dtype), jnp.ones_like(rows)
+        arrays = jnp.zeros_like(x), ones, ones, ones, ones, jnp.zeros_like(x)
+        worst = zero + jnp.finfo(x.dtype).max
+        return cls._make([*arrays, *[zero] * 8, worst])
+
+    @property
+    def own_stiffness(self) -> Array:
+        """The part of the stiffness that is f's, if it has any. Steep kinks must not drown that."""
+        own = self.curvature + self.slope / self.length
+        return jnp.where(own > 0, own, self.stiffness)
 
     @property
     def row_weights(self) -> Array:
@@ -207,7 +225,7 @@ def measure_scales(
     squares, outside = Squares.of(terms, c, x), h.outside(c.value)
     columns, rows, row_squares = _balance(terms, squares, metric.diagonal, x, outside)
     # In the unit of f's first curvature, lengths and forces both have the size of a root of f.
-    unit = jnp.where(past.unit > 0, past.unit, jnp.mean(metric.diagonal / columns))
+    unit = jnp.where(past.unit > 0, past.unit, mean(metric.diagonal / columns))
     columns, rows, row_norms = unit * columns, unit * rows, jnp.sqrt(row_squares) / jnp.sqrt(unit)
     zero, beside = jnp.zeros_like(point.fun), hessian_point(point, metric)
     row_sizes = jnp.sqrt(squares.by_row(x * x))
@@ -215,15 +233,16 @@ def measure_scales(
 
     direction = probe(0, x) * jax.lax.rsqrt(x.size * columns)
     products = _hessian_products(problem, beside, metric, [direction, x * probe(1, x)])
-    curvature, over_x = map(units.force_of, products)
-    own_length, slope = units.length_of(x), units.force_of(point.gradient)
+    forces = (each * jax.lax.rsqrt(columns) for each in (*products, point.gradient))
+    curvature, over_x, slope, own_length = norms(*forces, jnp.sqrt(columns) * x)
     curvature = jnp.minimum(curvature, _STIFFEST * ratio(over_x, own_length, jnp.inf))
 
     charged = jnp.abs(h.charged(c.value))
+    to_kinks, to_all = norms(*(jnp.sqrt(rows) * a for a in (charged, jnp.abs(outside) + charged)))
     # At the start x may be zero for no reason, and f says how far it has to go.
     ahead = jnp.fmin(ratio(jnp.abs(point.smooth), slope), slope / curvature)
     ahead = jnp.where(past.first_length > 0, _LEAST_LENGTH * past.first_length, ahead)
-    length = _or_one(own_length + units.row_length(jnp.abs(outside) + charged) + ahead)
+    length = _or_one(own_length + to_all + ahead)
     extent = own_length + _LEAST_LENGTH**2 * length
 
     of_terms = jnp.sum(jnp.abs(h.term_values(c.value)))
@@ -235,7 +254,7 @@ def measure_scales(
     return units._replace(
         length=length,
         extent=extent,
-        reach=jnp.minimum(ratio(slope, curvature) + units.row_length(charged), extent),
+        reach=jnp.minimum(ratio(slope, curvature) + to_kinks, extent),
         slope=slope,
         force=slope + (jnp.abs(point.penalty_value) + of_terms) / length,
         curvature=curvature,
@@ -261,11 +280,12 @@ def _balance(
     def refine(index: Array, units: tuple[Array, ...]) -> tuple[Array, ...]:
         columns, rows, _ = units
         of_c = squares.by_column(rows)
-        first = diagonal / jnp.mean(diagonal) + _FLATTEST * ratio(of_c, jnp.mean(of_c))
-        later = of_c + diagonal / jnp.mean(diagonal / columns)
+        of_f, of_rows, in_units = (a / x.size for a in sums(diagonal, of_c, diagonal / columns))
+        first = diagonal / of_f + _FLATTEST * ratio(of_c, of_rows)
+        later = of_c + diagonal / in_units
         columns = jnp.where(index == 0, columns, jnp.where(index == 1, first, later))
         # A curved row may be flat just here. One that is violated is within about x's length.
-        secants = ratio(outside**2, jnp.sum(columns * x * x) + jnp.sum(rows * outside**2))
+        secants = ratio(outside**2, dot(columns * x, x) + dot(rows * outside, outside))
         sizes = terms.h.pool(squares.by_row(1 / columns) + jnp.where(index > 0, secants, 0))
         return columns, 1 / _filled(sizes), sizes
 
@@ -276,7 +296,7 @@ def _balance(
 def _filled(sizes: Array) -> Array:
     """`sizes`, with the mean in place of any that has no reciprocal."""
     usable = sizes > float(jnp.finfo(sizes.dtype).tiny) ** 0.5
-    return jnp.where(usable, sizes, _or_one(jnp.mean(jnp.where(usable, sizes, 0))))
+    return jnp.where(usable, sizes, _or_one(mean(jnp.where(usable, sizes, 0))))
 
 
 def _or_one(size: Array) -> Array:

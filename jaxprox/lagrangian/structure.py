@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxprox.lagrangian.kinks import has_only_kinks
-from jaxprox.lagrangian.newton import FACTORISED_SIZE
+from jaxprox.lagrangian.systems import FACTORISED_SIZE
 from jaxprox.lagrangian.terms import GUESSED_WIDTH, NARROW_WIDTH, Chain, Split, Structure
 from jaxprox.losses import Elementwise, Squared
 from jaxprox.numerics import cholesky
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox, ModelFit
+from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.operators import Dense, Diagonal, Identity, Operator, Sparse
 from jaxprox.operators.sparse import entries_of
 from jaxprox.tracing import bands, polynomials
@@ -28,6 +29,8 @@ _MOST_ENTRIES, _MOST_BAND_ENTRIES = 2**25, 2**24
 # Interior steps take about this many factorisations. A product takes as long as this many
 # operations for each number that it reads.
 _FACTORISATIONS, _COST_PER_ENTRY = 20, 30
+# An f that is not quadratic takes as many factorisations as this many QPs.
+_MODELS = 4
 # Cheaper rounds hardly ever finish with fewer products than this.
 _FEW_PRODUCTS = 3000
 
@@ -43,13 +46,18 @@ def _structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Stru
     if width is not None and (2 * width + 1) * length > _MOST_BAND_ENTRIES:
         # A narrow band takes memory in proportion to x, as any other solve does.
         width = width if width <= GUESSED_WIDTH else None
-    if not (x.size and rows) or terms.image_shape or not _is_program(f, terms):
+    if not (x.size and rows) or terms.image_shape or not _is_piecewise_linear(terms):
+        return Structure(width)
+    is_program = _is_quadratic(f)
+    # Curve fits creep along valleys in many steps, and semismooth ones are the cheaper.
+    if isinstance(f, ModelFit) and not is_program and x.size <= DENSE_HESSIAN_SIZE:
         return Structure(width)
     if width is not None or x.size * length <= _MOST_ENTRIES:
-        return Structure(width, width, _products_worth(f, terms, x, width), is_program=True)
-    if any(map(_is_known_to_be_wide, terms.maps)):
-        return Structure(is_program=True)
-    return Structure(None, GUESSED_WIDTH, 0, is_program=True)
+        after = _products_worth(f, terms, x, width) * (1 if is_program else _MODELS)
+        return Structure(width, width, after, is_program)
+    if not is_program or any(map(_is_known_to_be_wide, terms.maps)):
+        return Structure(is_program=is_program)
+    return Structure(None, GUESSED_WIDTH, 0, is_program)
 
 
 def _products_worth(f: Any, terms: Split, x: Array, width: int | None) -> int:
@@ -70,11 +78,13 @@ def _is_known_to_be_wide(chain: Chain) -> bool:
     return not is_traced(entries_of(A)[1:3]) and _matrix_width(A) > GUESSED_WIDTH
 
 
-def _is_program(f: Datafit | ModelFit | BlackBox, terms: Split) -> bool:
+def _is_piecewise_linear(terms: Split) -> bool:
     if not (has_only_kinks(terms.kept) and has_only_kinks(terms.h)):
         return False
-    if any(_degree(c) > 1 for chain in terms.maps for c in chain if isinstance(c, Closure)):
-        return False
+    return all(_degree(c) <= 1 for chain in terms.maps for c in chain if isinstance(c, Closure))
+
+
+def _is_quadratic(f: Datafit | ModelFit | BlackBox) -> bool:
     if isinstance(f, BlackBox):
         return _degree(f.function) <= 2
     return type(f.loss) is Squared and (isinstance(f, Datafit) or _degree(f.model.function) <= 1)

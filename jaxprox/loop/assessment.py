@@ -1,20 +1,23 @@
-"""The first half of the loop's body: evaluate x, test it, and decide the status."""
+"""The first half of the loop's body for one penalty: evaluate x, test it, and decide the status."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.loop.diagnosis import diagnose, meets_broken_prox
+from jaxprox.loop.diagnosis import likely_causes, meets_broken_prox
 from jaxprox.loop.progress import (
     Progress,
     fall_to,
-    judge,
+    is_idle,
     let_next_point_win_ties,
     note_point,
     prefer_if_lower,
+    reasons_to_stop,
 )
-from jaxprox.loop.state import PUT_OFF, LoopState, Setup
+from jaxprox.loop.state import PUT_OFF, Assessment, LoopState, Setup
+from jaxprox.loop.status import decide_status
+from jaxprox.methods.base import Iterate
 from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.flat_tail import Approach, Journey, approach_to, has_a_tail, tail_directions
 from jaxprox.objective.hidden_descent import (
@@ -37,7 +40,7 @@ _STEPS_BETWEEN_METRICS = 50
 _FAST_FALL = 0.1
 
 
-class Assessment(NamedTuple):
+class _Findings(NamedTuple):
     """What the loop has found out about its x."""
 
     point: Point
@@ -52,6 +55,39 @@ def assess(
 ) -> tuple[LoopState, Assessment]:
     """`state` with the status at its x. With `exactly`, no estimate stands in for the gradient."""
     state, found = _measure(setup, state, running, exactly)
+    before = state.progress
+    state = _judge(setup, state, found)
+    if setup.default_rule:
+        state, found = _confirm_success(setup, state, found, before, running)
+    x, overruled = _overrule(state, found)
+    iterate = Iterate(
+        point=found.point,
+        stationarity=found.stationarity,
+        metric=found.metric,
+        cache=state.cache,
+        default_rule=setup.default_rule,
+        steps=state.steps,
+        idle_steps=state.progress.idle_steps,
+        active=~overruled,
+    )
+    idle = is_idle(state.progress, setup.stepper.patience)
+    assessed = Assessment(iterate, found.point.fun, found.stationarity.residual, idle)
+    return state._replace(x=x), assessed
+
+
+def _overrule(state: LoopState, found: _Findings) -> tuple[Array, Array]:
+    """Where the loop takes x without the method, and whether it does."""
+    best, finite = state.progress.best.x, found.point.is_finite | state.wants_exact
+    # A point whose gradient is not finite gives no step, so go halfway back to the best.
+    x = found.point.x
+    x = jnp.where(finite, x, jnp.where(jnp.isfinite(x), (x + best) / 2, best))
+    if (descent := found.descent) is None:
+        return x, ~finite
+    return jnp.where(descent.found, descent.x, x), ~finite | descent.found
+
+
+def _judge(setup: Setup, state: LoopState, found: _Findings) -> LoopState:
+    """Take note of the point, and give the status."""
     # A Newton step is held to the same gain as the step that the last test would take.
     by_newton = setup.default_rule and not setup.method.estimates_points
     least = least_gain(found.point) if by_newton else 0.0
@@ -72,7 +108,7 @@ def assess(
         broken_prox=broken,
         steps_taken=state.steps,
     )
-    status = judge(
+    ends = reasons_to_stop(
         setup.problem,
         progress,
         found.point,
@@ -80,22 +116,18 @@ def assess(
         patience=setup.stepper.patience,
         default_rule=setup.default_rule,
     )
-    status = diagnose(
-        status, progress.symptoms, found.point, found.stationarity, setup.settings.tol
-    )
+    causes = likely_causes(progress.symptoms, found.point, found.stationarity)
+    status = decide_status(ends, causes, setup.settings.tol)
     if setup.stepper.may_estimate:
         undecided = before, count(Status.RUNNING)
         progress, status = select(state.wants_exact, undecided, (progress, status))
     status = jnp.where(setup.invalid, count(Status.INVALID_INPUT), status)
-    state = state._replace(progress=progress, status=status)
-    if not setup.default_rule:
-        return state, found
-    return _confirm_success(setup, state, found, before, running)
+    return state._replace(progress=progress, status=status)
 
 
 def _measure(
     setup: Setup, state: LoopState, running: Array, exactly: bool
-) -> tuple[LoopState, Assessment]:
+) -> tuple[LoopState, _Findings]:
     """Evaluate and test x. An estimate that could end the run asks for an exact value instead."""
     problem, stepper = setup.problem, setup.stepper
     must = state.wants_exact | _is_due_exactly(setup, state) | exactly
@@ -115,7 +147,7 @@ def _measure(
         found = found._replace(
             converged=exact & found.converged, within_rounding=exact & found.within_rounding
         )
-    return state, Assessment(point, metric, found)
+    return state, _Findings(point, metric, found)
 
 
 def _is_due_exactly(setup: Setup, state: LoopState) -> Array | bool:
@@ -143,8 +175,8 @@ def _measure_metric(
 
 
 def _confirm_success(
-    setup: Setup, state: LoopState, found: Assessment, before: Progress, running: Array
-) -> tuple[LoopState, Assessment]:
+    setup: Setup, state: LoopState, found: _Findings, before: Progress, running: Array
+) -> tuple[LoopState, _Findings]:
     """Withdraw a claim of success if there is hidden descent, or if rounding could hide some."""
     point, metric = found.point, found.metric
     claimed = running & state.has_status(Status.CONVERGED)
@@ -197,7 +229,7 @@ def _confirm_success(
 
 
 def _approach(
-    setup: Setup, state: LoopState, found: Assessment, before: Progress
+    setup: Setup, state: LoopState, found: _Findings, before: Progress
 ) -> Approach | None:
     """What the way to this point shows of a tail, unless f can have none."""
     if not setup.problem.may_have_tails:
@@ -212,7 +244,7 @@ def _approach(
 
 def _cause_of_no_answer(
     setup: Setup,
-    found: Assessment,
+    found: _Findings,
     approach: Approach | None,
     descent: HiddenDescent,
     claimed: Array,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.loop.status import Causes
 from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.hidden_descent import least_gain
 from jaxprox.objective.metric import Metric, prox_step
@@ -13,7 +14,6 @@ from jaxprox.objective.problem import Point
 from jaxprox.objective.stopping import Stationarity
 from jaxprox.penalties import Penalty
 from jaxprox.penalties.custom import has_own_prox, is_broken_at
-from jaxprox.result import Status, first_that_applies
 from jaxprox.tracing.control import count
 
 # Beside a pole, f is steeper than it was by more than eps to this power,
@@ -21,8 +21,6 @@ _STEEPENING_POWER = -1 / 3
 # and a step promises this share of the mean fall for each e-fold of that. A logarithm promises all
 # of it, and a cusp, whose depth is finite, next to nothing.
 _STILL_TO_GAIN = 0.05
-# Without the prox's Jacobian, Newton's steps are gradient steps. So many slow ones end the run.
-_MOST_BROKEN_STEPS = 20
 
 
 class Symptoms(NamedTuple):
@@ -101,19 +99,7 @@ def is_beside_a_pole(steepness: Array, least: Array, *, fall: Array, promised: A
     return is_steep & (fall > 0) & ~(promised * folds < _STILL_TO_GAIN * fall)
 
 
-def diagnose(
-    status: Array, seen: Symptoms, point: Point, found: Stationarity, tol: Array | None
-) -> Array:
-    """`status`, or the cause behind it. The first that applies counts."""
-    ended, failed = status != count(Status.RUNNING), status != count(Status.CONVERGED)
-    gave_up = ended & failed & (status != count(Status.UNBOUNDED))
-    # A number for `tol` is met in the user's own units, unless its square vanishes.
-    in_doubt = ended if tol is None else ended & (failed | (tol * tol == 0))
+def likely_causes(seen: Symptoms, point: Point, found: Stationarity) -> Causes:
+    """What the symptoms would mean, were the run to end at `point`."""
     misjudged = seen.began_out_of_range & (found.misjudged | ~point.is_finite)
-    broken = gave_up & (seen.broken_steps > 0)
-    causes = {
-        Status.OUT_OF_RANGE: in_doubt & misjudged,
-        Status.UNBOUNDED: in_doubt & seen.plunges,
-        Status.NONFINITE_PROX: broken | (~ended & (seen.broken_steps >= _MOST_BROKEN_STEPS)),
-    }
-    return first_that_applies(causes, status)
+    return Causes(misjudged, seen.plunges, seen.broken_steps)

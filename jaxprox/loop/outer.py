@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.loop import display, history
-from jaxprox.loop.assessment import Assessment, assess
+from jaxprox.loop.assessment import assess
 from jaxprox.loop.conclusion import as_the_user_holds_it, conclude
-from jaxprox.loop.progress import out_of_steps, start_progress
+from jaxprox.loop.progress import start_progress
 from jaxprox.loop.settings import Settings
-from jaxprox.loop.state import PUT_OFF, LoopState, Setup, first_state
-from jaxprox.methods.base import Iterate, Method, Step
+from jaxprox.loop.state import PUT_OFF, Assessment, LoopState, Rule, Setup, first_state, rule_for
+from jaxprox.methods.base import Method, Step
 from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.centring import to_solver, to_user
 from jaxprox.objective.problem import Problem
@@ -21,10 +21,19 @@ from jaxprox.tracing.control import count, mostly_when, select, while_loop
 _SAME_VALUE_ROUNDINGS = 8
 
 
-def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Result:
-    """Solve from `x0`."""
+@rule_for.register
+def _(method: Method) -> Rule:
+    return Rule(lambda x, _: start_progress(x), assess, conclude)
+
+
+def run(
+    problem: Problem, method: Method, x0: Array, settings: Settings, y0: Array | None = None
+) -> Result:
+    """Solve from `x0`, and from the multipliers `y0` if they are given."""
     setup = Setup.of(problem, method, settings, x0)
-    return conclude(setup, iterate_to_the_end(setup, first_state(setup, x0)))
+    first = first_state(setup, x0)
+    first = first if y0 is None else first._replace(multipliers=y0)
+    return setup.rule.conclude(setup, iterate_to_the_end(setup, first))
 
 
 def iterate_to_the_end(setup: Setup, state: LoopState) -> LoopState:
@@ -35,15 +44,15 @@ def iterate_to_the_end(setup: Setup, state: LoopState) -> LoopState:
 
     def advance(state: LoopState) -> LoopState:
         running = is_running(state)
-        state, assessed = assess(setup, state, running)
+        state, assessed = setup.rule.assess(setup, state, running)
         # After an estimate that could end the run, the next pass looks at the same x exactly.
         decided = running & ~state.wants_exact
         at_limit = decided & is_running(state) & (state.steps >= setup.settings.max_steps)
-        ending = out_of_steps(state.progress, setup.stepper.patience)
+        ending = jnp.where(assessed.idle, count(Status.STALLED), count(Status.MAX_STEPS))
         status = jnp.where(at_limit, ending, state.status)
         state = state._replace(status=status)
         if setup.settings.progress:
-            figures = state.steps, assessed.point.fun, assessed.stationarity.residual
+            figures = state.steps, assessed.fun, assessed.residual
             display.show(setup.stepper.describe(), *figures, decided, status)
         state = take_step(setup, state, assessed, active=decided & is_running(state))
         put_off = setup.stepper.puts_off(state.memory)
@@ -53,47 +62,32 @@ def iterate_to_the_end(setup: Setup, state: LoopState) -> LoopState:
 
 
 def take_step(setup: Setup, state: LoopState, assessed: Assessment, active: Array) -> LoopState:
-    """The method's step from the point just assessed, unless the loop must move x itself."""
-    x, overruled = _overrule(state, assessed)
-    iterate = Iterate(
-        point=assessed.point,
-        stationarity=assessed.stationarity,
-        metric=assessed.metric,
-        cache=state.cache,
-        default_rule=setup.default_rule,
-        steps=state.steps,
-        idle_steps=state.progress.idle_steps,
-        active=active & ~overruled,
-    )
+    """The method's step from the point just assessed, unless the rule has moved x itself."""
+    iterate = assessed.iterate._replace(active=active & assessed.iterate.active)
+    no_step = Step.to(state.x)._replace(cache=state.cache, multipliers=state.multipliers)
     step, memory = mostly_when(
         iterate.active,
         lambda last: setup.stepper.step(iterate._replace(cache=last[0].cache), last[1]),
-        (Step.to(x)._replace(cache=state.cache), state.memory),
+        (no_step, state.memory),
     )
     table = state.table
     if table is not None:
         table = history.record(
             table,
             state.steps,
-            fun=assessed.point.fun,
-            residual=assessed.stationarity.residual,
+            fun=assessed.fun,
+            residual=assessed.residual,
             products=state.stats.products,
             report=step.report,
         )
-    steps = state.steps + count(active)
-    state = state.plus_work(step.work)
-    return state._replace(x=step.x, memory=memory, cache=step.cache, steps=steps, table=table)
-
-
-def _overrule(state: LoopState, assessed: Assessment) -> tuple[Array, Array]:
-    """Where the loop takes x without the method, and whether it does."""
-    best, finite = state.progress.best.x, assessed.point.is_finite | state.wants_exact
-    # A point whose gradient is not finite gives no step, so go halfway back to the best.
-    x = assessed.point.x
-    x = jnp.where(finite, x, jnp.where(jnp.isfinite(x), (x + best) / 2, best))
-    if (descent := assessed.descent) is None:
-        return x, ~finite
-    return jnp.where(descent.found, descent.x, x), ~finite | descent.found
+    return state.plus_work(step.work)._replace(
+        x=step.x,
+        multipliers=step.multipliers,
+        memory=memory,
+        cache=step.cache,
+        steps=state.steps + count(active),
+        table=table,
+    )
 
 
 def start(problem: Problem, method: Method, x0: Array, settings: Settings) -> LoopState:
@@ -123,7 +117,7 @@ def step_from(
     state = state.plus_work(Work(products=problem.image_cost))
 
     state, assessed = assess(setup, state, jnp.array(True), exactly=True)
-    solved = state.has_status(Status.CONVERGED) & assessed.stationarity.converged
+    solved = state.has_status(Status.CONVERGED) & assessed.iterate.stationarity.converged
     return take_step(setup, state, assessed, active=~solved & ~setup.invalid)._replace(cache=None)
 
 
@@ -134,11 +128,11 @@ def preview(
     setup = Setup.of(problem, method, settings, state.x)
     cached = state._replace(cache=setup.stepper.init_cache(state.x))
     seen, assessed = assess(setup, cached, jnp.array(True), exactly=True)
-    stationarity = assessed.stationarity
+    stationarity = assessed.iterate.stationarity
     # A run returns its best point, but here the caller holds the current one.
     earned = stationarity.converged | stationarity.within_rounding
     elsewhere = seen.has_status(Status.CONVERGED) & ~earned
     status = jnp.where(elsewhere, count(Status.STALLED), seen.status)
-    result = Result(state.x, assessed.point.fun, stationarity.residual, status, seen.stats, None)
-    result = as_the_user_holds_it(setup, result, assessed.metric)
+    result = Result(state.x, assessed.fun, assessed.residual, status, seen.stats, None)
+    result = as_the_user_holds_it(setup, result, assessed.iterate.metric)
     return state._replace(work=seen.work, status=result.status), result

@@ -1,4 +1,4 @@
-"""Whether a run still makes progress, and the status that follows."""
+"""Whether a run still makes progress, and the reasons to stop that follow."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.loop.diagnosis import Symptoms, no_symptoms, note_steepness, note_symptoms
+from jaxprox.loop.status import Ends
 from jaxprox.numerics.vectors import epsilon
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import Stationarity
 from jaxprox.penalties.coercive import is_shrinkage
-from jaxprox.result import Status, first_that_applies
+from jaxprox.result import Status
 from jaxprox.tracing.control import count, mostly_when, select, when
 
 # A residual is progress if it is below this share of that at the last progress.
@@ -161,13 +162,12 @@ def let_next_point_win_ties(progress: Progress) -> Progress:
     return progress._replace(best=best)
 
 
-def out_of_steps(progress: Progress, patience: int) -> Array:
-    """The status when the steps run out. More would help only a run that still makes progress."""
-    is_idle = (progress.idle_steps >= patience) & ~progress.best.within_rounding
-    return jnp.where(is_idle, count(Status.STALLED), count(Status.MAX_STEPS))
+def is_idle(progress: Progress, patience: int) -> Array:
+    """Whether more steps would not help."""
+    return (progress.idle_steps >= patience) & ~progress.best.within_rounding
 
 
-def judge(
+def reasons_to_stop(
     problem: Problem,
     progress: Progress,
     point: Point,
@@ -175,8 +175,8 @@ def judge(
     *,
     patience: int,
     default_rule: bool,
-) -> Array:
-    """The status at this point, the limit on steps aside. The first that applies counts."""
+) -> Ends:
+    """Those that hold at this point."""
     finite, idle, rounded = point.is_finite, progress.idle_steps, progress.best.within_rounding
     # A method that has needed many steps converges slowly, so it waits longer for progress: half
     # as many steps again, or a quarter if its best point is not even within rounding.
@@ -187,13 +187,13 @@ def judge(
     settled = default_rule & rounded & tied & (idle >= wait // _SETTLE_DIVISOR)
     passes = (finite & stationarity.converged) | settled
     runs_off = _runs_off(problem, progress, point, stationarity)
-    ends = {
-        Status.NONFINITE: ~finite & ((progress.steps < 0) | stalled),
-        Status.CONVERGED: passes & ~(default_rule & runs_off & stationarity.misjudged),
-        Status.UNBOUNDED: runs_off,
-        Status.STALLED: stalled,
-    }
-    return first_that_applies(ends, Status.RUNNING)
+    return Ends(
+        nonfinite=~finite & ((progress.steps < 0) | stalled),
+        infeasible=False,
+        converged=passes & ~(default_rule & runs_off & stationarity.misjudged),
+        unbounded=runs_off,
+        stalled=stalled,
+    )
 
 
 def _runs_off(

@@ -1,12 +1,13 @@
 """What stays fixed during a run, and what its loop carries."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.loop import history
-from jaxprox.loop.progress import Progress, start_progress
 from jaxprox.loop.settings import Settings
 from jaxprox.methods.base import Method, Stepper, make_stepper
 from jaxprox.objective.centring import centre_problem, to_solver
@@ -15,12 +16,39 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
 from jaxprox.penalties.custom import has_own_prox
-from jaxprox.result import Stats, Status
+from jaxprox.result import Result, Stats, Status
 from jaxprox.tracing.control import count
 from jaxprox.tracing.pytree import OwnState, is_invalid
 
 PUT_OFF = -1
 """The status of a first stage that wants a part which it lacks. No user sees it."""
+
+
+class Assessment(NamedTuple):
+    """What a `Rule` has found out about the loop's x."""
+
+    iterate: Any
+    """What the stepper is given. It is not `active` if the rule has moved x itself."""
+    fun: Array
+    residual: Array
+    idle: Array | bool = False
+    """Whether more steps would not help."""
+
+
+class Rule(NamedTuple):
+    """How a run's points are judged: for one penalty, or with multipliers."""
+
+    start_progress: Callable[[Array, Any], Any]
+    """The first `progress`, from x and the multipliers. It has a `best`, which has an x."""
+    assess: Callable[["Setup", "LoopState", Array], tuple["LoopState", Assessment]]
+    """The state with the status at its x, for a run that may still be going."""
+    conclude: Callable[["Setup", "LoopState"], Result]
+
+
+@functools.singledispatch
+def rule_for(method: Method) -> Rule:
+    """The rule that judges this method's points."""
+    raise NotImplementedError
 
 
 class Setup(NamedTuple):
@@ -29,6 +57,7 @@ class Setup(NamedTuple):
     problem: Problem
     method: Method
     stepper: Stepper
+    rule: Rule
     settings: Settings
     invalid: Array
     """Whether a traced value in any of them breaks a rule."""
@@ -38,8 +67,9 @@ class Setup(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, method: Method, settings: Settings, x: Array) -> "Setup":
         invalid = is_invalid((problem, method, settings))
-        problem = centre_problem(problem, x)
-        return cls(problem, method, make_stepper(method, problem, x), settings, invalid)
+        problem = centre_problem(problem, x) if method.centres_columns else problem
+        stepper = make_stepper(method, problem, x)
+        return cls(stepper.problem, method, stepper, rule_for(method), settings, invalid)
 
     def with_penalty(self, g: Penalty) -> "Setup":
         """The same f, and whatever has been made from it, with another g."""
@@ -55,6 +85,8 @@ class Setup(NamedTuple):
 class LoopState(NamedTuple):
     x: Array
     """The next point to assess, in the solver's variables."""
+    multipliers: Array | None
+    """For the terms of a sum that have no prox, if there are any."""
     x0: Array
     memory: OwnState
     """The stepper's."""
@@ -63,7 +95,8 @@ class LoopState(NamedTuple):
     metric: Metric | None
     wants_exact: Array
     """Whether x was only estimated, and the next pass is to evaluate it exactly before any step."""
-    progress: Progress
+    progress: Any
+    """The rule's."""
     steps: Array
     work: Work
     status: Array
@@ -88,17 +121,19 @@ def first_state(setup: Setup, x0: Array, project: bool = True) -> LoopState:
         # A start of NaN would hide that the prox is to blame.
         inside = jnp.where(jnp.isfinite(inside), inside, x0)
     x0 = to_solver(setup.problem, inside)
+    multipliers = setup.stepper.init_multipliers(x0)
     length = setup.settings.history_length
     needs_metric = setup.method.uses_metric or setup.default_rule
     metric, products = start_metric(setup.problem, x0) if needs_metric else (None, 0)
     return LoopState(
         x=x0,
+        multipliers=multipliers,
         x0=x0,
         memory=setup.stepper.init(x0),
         cache=setup.stepper.init_cache(x0),
         metric=metric,
         wants_exact=jnp.array(False),
-        progress=start_progress(x0),
+        progress=setup.rule.start_progress(x0, multipliers),
         steps=count(),
         work=Work.none().plus_products(products),
         status=count(Status.RUNNING),

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.loop.bar import PathCount, report_solve
-from jaxprox.loop.conclusion import conclude
 from jaxprox.loop.null_model import overwhelming, threshold
 from jaxprox.loop.outer import iterate_to_the_end
-from jaxprox.loop.progress import resume_progress, start_progress
+from jaxprox.loop.progress import resume_progress
 from jaxprox.loop.settings import Settings
 from jaxprox.loop.state import PUT_OFF, LoopState, Setup, first_state
 from jaxprox.methods.base import Method
@@ -28,6 +27,7 @@ _FURTHEST_EXTRAPOLATION = 1.5
 
 class _Solved(NamedTuple):
     x: Array
+    multipliers: Array | None
     lam: Array
     fun: Array
 
@@ -55,7 +55,7 @@ class _PathSolver(NamedTuple):
 
     def first_carry(self) -> _Carry:
         zero = jnp.zeros((), self.fresh.x.dtype)
-        start = _Solved(self.fresh.x, zero, zero)
+        start = _Solved(self.fresh.x, self.fresh.multipliers, zero, zero)
         return _Carry(self.fresh, start, start, count())
 
     def solve(self, carry: _Carry, lam: Array, max_steps: Array) -> tuple[_Carry, Result]:
@@ -63,10 +63,11 @@ class _PathSolver(NamedTuple):
         settings = setup.settings._replace(max_steps=max_steps)
         setup = setup._replace(settings=settings, after_a_success=carry.successes > 0)
         end = iterate_to_the_end(setup, _warm_start(setup, carry, lam))
-        result = conclude(setup, end)
+        result = setup.rule.conclude(setup, end)
 
         # A failed solve may have run far away, and would take the next ones with it.
-        solved, fresh = _Solved(end.progress.best.x, lam, result.fun), self.fresh
+        best, fresh = end.progress.best, self.fresh
+        solved = _Solved(best.x, getattr(best, "multipliers", None), lam, result.fun)
         last, before = select(result.success, (solved, carry.last), (carry.last, carry.before))
         memory = select(result.success, setup.stepper.resume(end.memory, fresh.x), fresh.memory)
         metric = select(result.success, end.metric, fresh.metric)
@@ -126,19 +127,20 @@ def _report(settings: Settings, index: Array, length: int, result: Result) -> No
 
 
 def _warm_start(setup: Setup, carry: _Carry, lam: Array) -> LoopState:
-    project, last = setup.problem.project, carry.last
-    x = project(
-        _extrapolate(carry, lam, setup.problem.penalty.separable)
-        if setup.stepper.extrapolates
-        else last.x
-    )
-    # Should f not be finite there, the loop retreats towards the last solution.
-    moved = (carry.successes >= 2) & setup.stepper.extrapolates
-    progress = select(moved, resume_progress(last.x, last.fun), start_progress(x))
+    problem, stepper, last = setup.problem, setup.stepper, carry.last
+    separable = problem.penalty.separable
+    x = problem.project(_extrapolate(carry, lam, separable) if stepper.extrapolates else last.x)
+    y = stepper.rescaled_multipliers(last.multipliers, ratio(lam, last.lam, otherwise=1))
+    progress = setup.rule.start_progress(x, y)
+    if stepper.extrapolates:
+        # Should f not be finite there, the loop retreats towards the last solution.
+        progress = select(carry.successes >= 2, resume_progress(last.x, last.fun), progress)
     # Once a solve is put off, so are all after it. Only they can report a null model that is.
     put_off = setup.problem.first_stage and carry.state.status == PUT_OFF
     status = jnp.where(put_off, PUT_OFF, count(Status.RUNNING))
-    return carry.state._replace(x=x, x0=x, progress=progress, steps=count(), status=status)
+    return carry.state._replace(
+        x=x, multipliers=y, x0=x, progress=progress, steps=count(), status=status
+    )
 
 
 def _extrapolate(carry: _Carry, lam: Array, separable: bool) -> Array:

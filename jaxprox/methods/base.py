@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,6 +31,8 @@ class Method(Pytree):
     """Whether its steps need the metric, which is otherwise measured for `tol=None` alone."""
     estimates_points: ClassVar[bool] = False
     """Whether its steps are so cheap that the loop's own tests must go by estimates."""
+    centres_columns: ClassVar[bool] = True
+    """Whether it works in the variables of `objective/centring.py`."""
 
     @property
     def uses_prox_jacobian(self) -> bool:
@@ -84,6 +86,7 @@ class Step(NamedTuple):
     work: Work
     cache: OwnState = None
     """The iterate's, if it had one, which the step may have added to."""
+    multipliers: Array | None = None
 
     @classmethod
     def to(cls, x: Array, report: Report = Report(), work: Work = Work()) -> "Step":  # noqa: B008
@@ -103,8 +106,8 @@ class Stepper(Protocol[Memory]):
     def init(self, x: Array) -> Memory:
         """What the first step starts with: a pytree of arrays, none of them NaN."""
 
-    def step(self, iterate: Iterate, memory: Memory) -> tuple[Step, Memory]:
-        """One step."""
+    def step(self, iterate: Any, memory: Memory) -> tuple[Step, Memory]:
+        """One step, from what the method's rule has found. For one penalty that is an `Iterate`."""
 
     def describe(self) -> str:
         """The parts that it runs on, for `progress=True`."""
@@ -113,6 +116,10 @@ class Stepper(Protocol[Memory]):
     def patience(self) -> int:
         """As `Method.patience`."""
         return Method.patience
+
+    def init_multipliers(self, x: Array) -> Array | None:
+        """The first multipliers, for a method that has any."""
+        return None
 
     # A method may save work in reading f, as `Evaluator` describes.
 
@@ -153,6 +160,10 @@ class Stepper(Protocol[Memory]):
     def resume(self, memory: Memory, x: Array) -> Memory:
         """The memory to start the next problem with, after a success. x gives only shapes."""
         return self.init(x)
+
+    def rescaled_multipliers(self, multipliers: Any, factor: Array) -> Array | None:
+        """Those of a solution, made fit to start from for a penalty `factor` times as strong."""
+        return None
 
 
 @functools.singledispatch

@@ -41,6 +41,13 @@ def probes(like: Array, width: int | None) -> Array:
     return combs(like, like.size if width is None else 2 * width + 1)
 
 
+def diagonal(products: Array) -> Array:
+    """That of the matrix which has these `products` with the `probes`."""
+    flat = products.reshape(len(products), -1)
+    index = jnp.arange(flat.shape[1], dtype=jnp.int32)
+    return flat[index % len(products), index].reshape(products.shape[1:])
+
+
 def is_banded(symmetric: LinearMap, products: Array, width: int) -> Array:
     """Whether a map that has these `products` with the `probes` has no other entries."""
     signs = probe(0, products[0])
@@ -65,8 +72,8 @@ def factorize(products: Array, width: int | None, share: Array | float = 0.0) ->
 
 
 def is_definite(products: Array, width: int | None, share: float) -> Array:
-    """Whether `factorize` succeeds."""
-    return jnp.isfinite(jnp.sum(factorize(products, width, share)(jnp.zeros_like(products[0]))))
+    """Whether `factorize` succeeds. A NaN in any pivot reaches the first entry of a solution."""
+    return jnp.isfinite(factorize(products, width, share)(jnp.zeros_like(products[0])).ravel()[0])
 
 
 def _lower(matrix: Array) -> Array:
@@ -87,8 +94,8 @@ def _by_blocks(products: Array, width: int, share: Array | float) -> LinearMap:
     padding = -size % order
     index = jnp.arange(size + padding, dtype=jnp.int32).reshape(-1, order)
     rows, columns = index[:, :, None], index[:, None, :]
-    diagonal = _entries(products, rows, columns, width)
-    diagonal = jnp.where(rows == columns, (1 + share) * diagonal, diagonal)
+    own = _entries(products, rows, columns, width)
+    on_diagonal = jnp.where(rows == columns, (1 + share) * own, own)
 
     def eliminate(taken: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         own, right = blocks
@@ -96,8 +103,8 @@ def _by_blocks(products: Array, width: int, share: Array | float) -> LinearMap:
         beside = jsl.solve_triangular(pivot, right, lower=True)
         return beside.T @ beside, (pivot, beside)
 
-    blocks = diagonal, _entries(products, rows, columns + order, width)
-    pivots, beside = scan(eliminate, jnp.zeros_like(diagonal[0]), blocks)[1]
+    blocks = on_diagonal, _entries(products, rows, columns + order, width)
+    pivots, beside = scan(eliminate, jnp.zeros_like(own[0]), blocks)[1]
 
     def forward(taken: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         pivot, beside, b = item

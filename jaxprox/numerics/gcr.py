@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics.vectors import LinearMap, dot, norm, ratio
+from jaxprox.numerics.vectors import LinearMap, norm, ratio, sums
 from jaxprox.tracing.control import count, while_loop
 
 # A step has made headway if it leaves less than this share of the residual.
@@ -15,6 +15,8 @@ _FALL = 0.9
 class _State(NamedTuple):
     x: Array
     residual: Array
+    left: Array
+    """Its norm."""
     source: Array
     """What the next direction is made from."""
     directions: Array
@@ -39,22 +41,28 @@ def conjugate_residuals(
         image = linear_map(direction)
         overlaps = state.images @ image
         direction, image = direction - overlaps @ state.directions, image - overlaps @ state.images
-        inverse_norm = ratio(1, norm(image))
-        direction, image = inverse_norm * direction, inverse_norm * image
-        length = dot(state.residual, image)
+        squares, along = sums(image * image, state.residual * image)
+        inverse_norm = ratio(1, jnp.sqrt(squares))
+        direction, image, length = (inverse_norm * each for each in (direction, image, along))
         residual = state.residual - length * image
+        left = norm(residual)
+        here = (jnp.arange(max_steps, dtype=state.steps.dtype) == state.steps)[:, None]
         return _State(
             x=state.x + length * direction,
             residual=residual,
+            left=left,
             # A residual that has hardly changed would give the same direction again.
-            source=jnp.where(norm(residual) < _FALL * norm(state.residual), residual, image),
-            directions=state.directions.at[state.steps].set(direction),
-            images=state.images.at[state.steps].set(image),
+            source=jnp.where(left < _FALL * state.left, residual, image),
+            directions=jnp.where(here, direction[None], state.directions),
+            images=jnp.where(here, image[None], state.images),
             steps=state.steps + 1,
         )
 
     def running(state: _State) -> Array:
-        return active & (state.steps < max_steps) & (norm(state.residual) > tolerance * norm(rhs))
+        return active & (state.steps < max_steps) & (state.left > tolerance * size)
 
+    size = norm(rhs)
     none = jnp.zeros((max_steps, rhs.size), rhs.dtype)
-    return while_loop(running, step, _State(jnp.zeros_like(rhs), rhs, rhs, none, none, count())).x
+    return while_loop(
+        running, step, _State(jnp.zeros_like(rhs), rhs, size, rhs, none, none, count())
+    ).x

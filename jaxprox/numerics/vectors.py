@@ -112,6 +112,19 @@ def norm(a: Array) -> Array:
     return norms(a)[0]
 
 
+def mean(a: Array) -> Array:
+    """The mean of all entries."""
+    return sums(a)[0] / a.size
+
+
+def largest_sizes(*arrays: Array) -> tuple[Array, ...]:
+    """The greatest magnitude in each of several arrays of one shape; all NaN if any entry is."""
+    sizes = tuple(map(jnp.abs, arrays))
+    total = functools.reduce(jnp.add, sizes)
+    nan, *largest = sums(jnp.where(jnp.isnan(total), total, 0), largest=sizes)
+    return tuple(jnp.maximum(each, 0) + nan for each in largest)
+
+
 def number_true(flags: Array) -> Array:
     """How many of the flags are set."""
     return sums(flags.astype(jnp.int32))[0]

@@ -25,8 +25,10 @@ def hides_a_slope(problem: Problem, point: Point, active: Array) -> Array:
     due = active & (value < tiny**FAINT_POWER)
 
     def smallest_column(_: Array) -> Array:
+        # XLA would take seconds to work this out in advance for a matrix that is closed over.
+        data = jax.lax.optimization_barrier(arrays)
         # Taking `abs` first would copy the data.
-        largest = [jnp.maximum(jnp.max(a, axis=0), -jnp.min(a, axis=0)) for a in arrays]
+        largest = [jnp.maximum(jnp.max(a, axis=0), -jnp.min(a, axis=0)) for a in data]
         sizes = jnp.concatenate([each.astype(value.dtype).ravel() for each in largest])
         return jnp.min(jnp.where(sizes > 0, sizes, 1))
 

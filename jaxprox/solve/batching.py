@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian.method import Multipliers
 from jaxprox.methods.base import Method
 from jaxprox.methods.default import uses_working_set
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
@@ -28,6 +29,11 @@ from jaxprox.tracing.control import scan
 # The Jacobians of a block have about this many entries in all. More problems would wait longer for
 # the slowest, and fewer would spend their time on starting kernels.
 _BLOCK_ENTRIES = 2**14
+# With multipliers, each of four nested loops waits for the slowest problem of a batch. Only for so
+# few unknowns can sharing the cost of starting a kernel make up for that.
+_FEW_UNKNOWNS = 16
+# Taken in turn, a batch of this size gets a program that is faster to run and slower to compile.
+_MANY_PROBLEMS = 32
 
 
 def sharing_matrices(run: Callable) -> Callable:
@@ -37,6 +43,9 @@ def sharing_matrices(run: Callable) -> Callable:
         return run(problem._replace(products_only=True), *rest)
 
     def dispatch(problem: Problem, method: Method, x: Array, *rest: Any) -> Any:
+        if isinstance(method, Multipliers):
+            way = run if x.size <= _FEW_UNKNOWNS else _rounds_in_turn(run)
+            return way(problem, method, x, *rest)
         large = [leaf.size > SMALL_MATRIX_SIZE for leaf in _data(problem)]
         way = run
         if uses_working_set(method, problem, x):
@@ -49,6 +58,24 @@ def sharing_matrices(run: Callable) -> Callable:
         return way(problem, method, x, *rest)
 
     return dispatch
+
+
+def _rounds_in_turn(run: Callable) -> Callable:
+    # `jit` keeps the trace, which each rule for `vmap` would otherwise make again.
+    alone = jax.jit(run, inline=True)
+
+    # In lock step the opening's batched solves can deadlock a CPU that is split into devices.
+    def frugal(problem: Problem, *rest: Any) -> Any:
+        return alone(problem._replace(products_only=True), *rest)
+
+    def one_of_many(problem: Problem, method: Multipliers, *rest: Any) -> Any:
+        return alone(problem, method._replace(many=True), *rest)
+
+    def rule(size: int, batched: tuple) -> Callable:
+        own = one_of_many if size >= _MANY_PROBLEMS else alone
+        return mapped(taking_turns(own, frugal), size, batched)
+
+    return with_vmap_rule(alone, rule)
 
 
 def _data(problem: Problem) -> list:

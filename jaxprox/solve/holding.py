@@ -90,11 +90,11 @@ def _stay_if_converged(task: Task, result: Result) -> Result:
 
     def look_again(carry: tuple[LoopState, Result]) -> tuple[LoopState, Result]:
         state, found = assess(setup, carry[0], jnp.array(True), exactly=True)
-        promising = found.stationarity.converged | found.stationarity.within_rounding
-        if found.descent is not None:
-            promising &= ~found.descent.found
+        stationarity = found.iterate.stationarity
+        # The iterate is not active if hidden descent has been found.
+        promising = (stationarity.converged | stationarity.within_rounding) & found.iterate.active
         status = jnp.where(promising, state.status, count(Status.STALLED))
-        fun, residual = found.point.fun, found.stationarity.residual
+        fun, residual = found.fun, found.residual
         return state, result._replace(x=task.x, fun=fun, residual=residual, status=status)
 
     first = first_state(setup, task.x)

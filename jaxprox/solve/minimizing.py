@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.terms import Split
+from jaxprox.lagrangian.method import Multipliers
+from jaxprox.lagrangian.terms import Split, take_terms
 from jaxprox.loop import null_model, outer, sweep
+from jaxprox.methods import ProxNewton
 from jaxprox.methods.base import Method
+from jaxprox.numerics.vectors import finite_or_zero
+from jaxprox.penalties.algebra import describe
 from jaxprox.result import Result, warn_on_failure
-from jaxprox.solve import batching, derivatives, with_multipliers
+from jaxprox.solve import batching, derivatives
 from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.solve.stages import in_two_stages
 from jaxprox.solve.sums import read_multipliers
+from jaxprox.tracing import varying
 from jaxprox.tracing.control import scan
 
 
@@ -88,17 +93,19 @@ def minimize_quietly(
 @compiled
 def solve(task: Task) -> Result:
     """The solution, in the user's layout and with its derivatives."""
-    if isinstance(task.problem.g, Split):
-        return with_multipliers.solve(task)
-    return _with_derivatives(task, batching.sharing_matrices(outer.run)(*_inputs(task)))
+    y0 = None
+    if task.multipliers is not None and isinstance(task.problem.g, Split):
+        # A failed solve may have left NaN, which must not spoil all that follow.
+        y0 = finite_or_zero(jnp.concatenate([each.ravel() for each in task.multipliers]))
+        y0 = varying.like(task.x, y0)
+    run = batching.sharing_matrices(outer.run)
+    return _with_derivatives(task, run(*_inputs(task, y0, warm=y0 is not None)))
 
 
 def solve_path(task: Task, lams: Array) -> Result:
     """The stacked solutions for `g.scaled(lam)`, for use in `compiled` code."""
-    if isinstance(task.problem.g, Split):
-        return with_multipliers.solve_path(task, lams)
     run = batching.sharing_matrices(sweep.run_path)
-    return _path_with_derivatives(task, lams, run(*_inputs(task, lams)))
+    return _path_with_derivatives(task, lams, run(*_inputs(task, lams, warm=True)))
 
 
 def solve_path_from_null(task: Task, shares: Array, given: Array) -> tuple[Result, Array]:
@@ -111,15 +118,23 @@ def solve_path_from_null(task: Task, shares: Array, given: Array) -> tuple[Resul
     results, lams = jax.tree.map(lambda stacked: stacked[1:], solved)
 
     pinned = problem._replace(g=problem.g.scaled(strength))
-    x, _ = derivatives.attach_derivatives(pinned, null.x, null.fun, null.success | (given >= 0))
+    x, *_ = derivatives.attach_derivatives(pinned, null.x, null.fun, null.success | (given >= 0))
     lambda_max = jnp.where(given < 0, null_model.threshold(problem, x), given)
     lams = derivatives.with_derivatives_of(shares * lambda_max, lams)
     return _path_with_derivatives(task, lams, results), lams
 
 
-def _inputs(task: Task, *arrays: Array) -> tuple:
+def _inputs(task: Task, *arrays: Array | None, warm: bool = False) -> tuple:
     """The loops are never differentiated."""
-    return jax.lax.stop_gradient((task.problem, task.method, task.x, task.settings, *arrays))
+    method = task.method
+    if isinstance(task.problem.g, Split):
+        if not isinstance(method, ProxNewton) or method.curvature or method.inner:
+            raise ValueError(
+                f"{describe(task.problem.g)} has no prox, so it needs the default method: leave "
+                f"out method={type(method).__name__}(...)"
+            )
+        method = Multipliers(warm=warm)
+    return jax.lax.stop_gradient((task.problem, method, task.x, task.settings, *arrays))
 
 
 def _path_with_derivatives(task: Task, lams: Array, results: Result) -> Result:
@@ -131,5 +146,7 @@ def _path_with_derivatives(task: Task, lams: Array, results: Result) -> Result:
 
 
 def _with_derivatives(task: Task, result: Result) -> Result:
-    x, fun = derivatives.attach_derivatives(task.problem, result.x, result.fun, result.success)
-    return result._replace(x=task.layout.unpack(x), fun=fun, aux=task.problem.aux(x))
+    problem, duals = task.problem, result.multipliers or None
+    x, y, fun = derivatives.attach_derivatives(problem, result.x, result.fun, result.success, duals)  # type: ignore[arg-type]
+    listed = () if y is None else take_terms(problem)[1].listed_multipliers(y)
+    return result._replace(x=task.layout.unpack(x), fun=fun, aux=problem.aux(x), multipliers=listed)

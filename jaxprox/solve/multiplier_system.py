@@ -14,13 +14,13 @@ from jax import Array
 
 from jaxprox.lagrangian.banded import find_band, solve_band
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
-from jaxprox.lagrangian.newton import FACTORISED_SIZE, envelope_diagonal
 from jaxprox.lagrangian.scales import Scales
+from jaxprox.lagrangian.systems import FACTORISED_SIZE, envelope_diagonal
 from jaxprox.numerics import face
 from jaxprox.numerics.gcr import conjugate_residuals
 from jaxprox.numerics.vectors import LinearMap, epsilon, norm, probe, ratio
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
-from jaxprox.solve.derivatives import (
+from jaxprox.solve.face_system import (
     ACCEPTED_POWER,
     checked,
     face_map,
@@ -51,6 +51,11 @@ class Linearized(NamedTuple):
     step: Array
     prox_input: Array
     scales: Scales
+
+    @property
+    def moved(self) -> Array:
+        """The map's x."""
+        return self.lagrangian.problem.penalty.prox(self.prox_input, self.step)
 
     def system(self) -> face.System:
         """Newton's, in x alone."""

@@ -83,7 +83,8 @@ def test_the_structure_is_read_before_the_solve():
     assert structure(f, h.of(jnp.sum)).width is None
     assert structure(f, h.of(jnp.sin)).interior_after is None
     assert structure(f, P.L2Ball(1.0).of(jnp.diff)).interior_after is None
-    assert structure(lambda x: jnp.sum(x**4), h.of(jnp.diff)).interior_after is None
+    assert structure(lambda x: jnp.sum(x**4), h.of(jnp.diff)).interior_at_once
+    assert not structure(lambda x: jnp.sum(x**4), h.of(jnp.diff)).is_program
     # A dense factorisation would cost thousands of these products, so cheaper rounds come first.
     assert structure(distance(np.ones(4000)), h.of(jnp.sum), 4000).interior_after > 3000
 

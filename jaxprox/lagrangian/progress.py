@@ -1,4 +1,4 @@
-"""Whether the rounds still make progress, and the status that follows."""
+"""Whether the rounds still make progress, and the reasons to stop that follow."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.feasibility import Search
+from jaxprox.lagrangian.moves import Outcome
 from jaxprox.lagrangian.optimality import Optimality
 from jaxprox.lagrangian.scales import Scales
-from jaxprox.numerics.vectors import epsilon
-from jaxprox.result import Status, first_that_applies
+from jaxprox.loop.status import Ends
+from jaxprox.numerics.vectors import epsilon, largest_sizes
 from jaxprox.tracing.control import count, select
 
 # An error is progress if it is below this share of the least so far.
@@ -63,7 +64,7 @@ class Progress(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    status: Array
+    ends: Ends
     search: Array
     """Whether a search for a feasible point is to start;"""
     ran_away: Array
@@ -120,33 +121,34 @@ def judge(
     here: Best,
     scales: Scales,
     search: Search,
+    outcome: Outcome,
     *,
     first: Array,
-    hurried: Array,
     default_rule: bool,
 ) -> tuple[Progress, Verdict]:
-    """What to make of this point. Of the statuses, the first that applies counts.
-
-    A point that is nearly optimal is accepted once progress has ended or, if `hurried`, at once.
-    """
-    found, ran_away = here.optimality, _has_run_away(progress, here.x)
-    waited = hurried | (progress.idle_rounds >= _ROUNDS_TO_SETTLE)
+    """What to make of this point. One that is nearly optimal is accepted once progress has ended."""
+    found = here.optimality
+    on_a_ray = outcome.along_a_ray & (found.fun < 0)
+    ran_away = _has_run_away(progress, here.x) | on_a_ray
+    waited = outcome.final | (progress.idle_rounds >= _ROUNDS_TO_SETTLE)
     settled = progress.best.optimality.nearly_optimal & waited
-    lost = ran_away | (progress.stalled & ~found.feasible)
+    fails = progress.stalled | outcome.wants_search
+    lost = ran_away | (fails & ~found.feasible & ~search.running)
     may_search = lost & (search.attempts < _MAX_SEARCHES)
-    ends = {
-        Status.UNBOUNDED: search.ended & found.feasible & progress.is_far(progress.escape),
-        Status.NONFINITE: first & jnp.isnan(found.excess),
-        Status.INFEASIBLE: search.ended & search.hopeless,
-        Status.CONVERGED: ~ran_away & (found.converged | (default_rule & settled)),
-        Status.STALLED: (progress.stalled | ran_away) & ~may_search,
-    }
-    status = first_that_applies(ends, Status.RUNNING)
+    unbounded = search.ended & found.feasible & progress.is_far(progress.escape)
+    ends = Ends(
+        nonfinite=first & jnp.isnan(found.excess),
+        infeasible=search.ended & search.hopeless & ~unbounded,
+        converged=~ran_away & ~unbounded & (found.converged | (default_rule & settled)),
+        unbounded=unbounded,
+        stalled=(progress.stalled | ran_away) & ~may_search & ~search.running,
+    )
     fell = _is_along_constraints(here.x, scales) & _falls_on(found, progress.first_fun)
     escape = jnp.where(ran_away & fell, _size(here.x), progress.escape)
+    escape = jnp.where(on_a_ray, jnp.finfo(escape.dtype).max, escape)
     # Far out, rounding may have passed an infeasible point.
     progress = progress._replace(escape=escape, seen_feasible=progress.seen_feasible & ~ran_away)
-    return progress, Verdict(status, may_search, ran_away)
+    return progress, Verdict(ends, may_search, ran_away)
 
 
 def is_drifting(progress: Progress, x: Array, found: Optimality) -> Array:
@@ -174,4 +176,4 @@ def _is_along_constraints(x: Array, scales: Scales) -> Array:
 
 
 def _size(x: Array) -> Array:
-    return jnp.max(jnp.abs(x), initial=0)
+    return largest_sizes(x)[0]

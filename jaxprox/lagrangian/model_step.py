@@ -1,0 +1,77 @@
+"""What a step to the minimiser of a `Program` gains, and how much of it to take."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.moves import Start
+from jaxprox.lagrangian.program import Position, Program
+from jaxprox.numerics.search import SUFFICIENT_DECREASE, accelerating, backtrack
+from jaxprox.numerics.vectors import dot, epsilon, sums
+from jaxprox.objective.problem import Problem
+
+NEARLY_FULL = 0.99
+"""A step that ends on a bound where f has no gradient, as an entropy's may, is cut to this."""
+
+# The roundings that a computed value is taken to be off by.
+_ROUNDINGS = 4
+# A coordinate that cannot reach zero stops within this share of a rounding of a typical one.
+_NEGLIGIBLE = 0.1
+
+
+class ModelStep(NamedTuple):
+    length: Array
+    length_of_x: Array
+    """At its end."""
+    curvature: Array
+    """The damped Hessian times the step twice. The `gain` is at least this."""
+    gain: Array
+    """The fall in the objective, were f linear."""
+    noise: Array
+    """The rounding error of a value."""
+
+    @classmethod
+    def to(cls, end: Position, program: Program, start: Start) -> "ModelStep":
+        scales, kinks, centre = program.scales, program.kinks, program.centre
+        squared, of_x, slope, curvature = sums(
+            scales.columns * end.step**2,
+            scales.columns * (program.x + end.step) ** 2,
+            centre.gradient * end.step,
+            (end.gradient - centre.gradient) * end.step,
+        )
+        # At twice the multipliers, a price on the violation is exact.
+        before = kinks.value(centre.beyond, price=2 * abs(end.y))
+        (fall,) = sums(before - kinks.value(centre.beyond + program.c.push(end.step)[None]))
+        size = abs(start.point.smooth) + scales.force * scales.length / end.step.size**0.5
+        noise = _ROUNDINGS * epsilon(size) * size
+        return cls(jnp.sqrt(squared), jnp.sqrt(of_x), curvature, fall - slope, noise)
+
+
+def step_size(
+    problem: Problem, start: Start, target: Array, step: ModelStep, active: Array
+) -> tuple[Array, Array]:
+    """One at which f has not bent away the whole gain, and the trials that it took."""
+    point = start.point
+    slope, gain = dot(point.gradient, target - point.x), jnp.maximum(step.gain, step.curvature)
+
+    def trial(size: Array) -> tuple[Array, None]:
+        there = problem.evaluate(part_of_the_way(start, target, size))
+        bend = there.smooth - point.smooth - size * slope
+        falls = bend <= (1 - SUFFICIENT_DECREASE) * size * gain + step.noise
+        return there.is_finite & (falls | start.search.running), None
+
+    def shrink(size: Array) -> Array:
+        return jnp.where(size == 1, NEARLY_FULL, accelerating(size))
+
+    found = backtrack(trial, shrink, target.dtype, active=active)
+    return found.size, found.trials
+
+
+def part_of_the_way(start: Start, target: Array, size: Array) -> Array:
+    """A full step lands on `target` itself, with its exact zeros."""
+    x, scales = start.point.x, start.scales
+    # Were it to go on falling, it would pass its own minimum, however near zero that is.
+    negligible = _NEGLIGIBLE * epsilon(x) * scales.extent / x.size**0.5
+    stays = (size == 0) | ((target == 0) & (jnp.sqrt(scales.columns) * abs(x) <= negligible))
+    return jnp.where(size == 1, target, jnp.where(stays, x, x + size * (target - x)))

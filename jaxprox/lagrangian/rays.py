@@ -1,0 +1,62 @@
+"""Rays of descent, which show that a problem with an affine c is unbounded if it is feasible.
+
+Each test holds to a few roundings. So a problem that passes is within rounding of an unbounded one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.lagrangian.program import Program
+from jaxprox.numerics.vectors import epsilon, ratio, sums
+from jaxprox.objective.problem import Point, Problem
+
+# A ray may leave its rows by this many roundings; and a step that is nearly one, by eps to this power.
+_ROW_ROUNDINGS, _NEARLY_POWER = 64, 0.3
+# f may curve along it by this many roundings, and its slope must exceed as many of the gradient.
+_ROUNDINGS = 4
+# A coordinate that makes up this share of the step has no curvature, or one that cancels to this.
+_SHARE = 0.01
+
+
+class Ray(NamedTuple):
+    """What a step shows, were it to go on for ever."""
+
+    is_near: Array
+    """Whether the model would keep falling, and the constraints would hardly be in the way;"""
+    is_found: Array
+    """or not at all."""
+
+
+def follow(program: Program, start: Point, step: Array, length: Array, is_quadratic: bool) -> Ray:
+    """`length` is that of the `step`."""
+    scales, kinks, eps = program.scales, program.kinks, epsilon(step)
+    unit = ratio(step, length)
+    # Beside the typical curvature, that of a coordinate in other units may look like none.
+    is_large = scales.columns * unit**2 >= _SHARE**2
+    slope, curvature, of_large = sums(
+        program.centre.gradient * unit,
+        program.hessian(unit) * unit,
+        jnp.where(is_large, abs(program.diagonal) * unit**2, 0),
+    )
+    is_flat = curvature <= _ROUNDINGS * eps * scales.curvature
+    is_flat &= (of_large == 0) | (curvature <= _SHARE * of_large)
+
+    change = program.c.push(unit)[None]
+    blocked = ratio(kinks.violation(change), scales.in_rows(jnp.ones_like(length))[None])
+    of_penalties, blocked = sums(kinks.value(change), largest=(blocked,))
+    noise = _ROUNDINGS * eps * (scales.force + scales.curvature * scales.extent)
+    falls = is_flat & (slope + of_penalties < -noise)
+    is_found = falls & (blocked <= _ROW_ROUNDINGS * eps)
+    if not is_quadratic:
+        # The ray is flat only to rounding, and that curvature must not undo its slope.
+        reach = -(slope + of_penalties) / (_ROUNDINGS * eps * scales.curvature)
+        far = _mean_slope(program.problem, start, unit, jnp.clip(reach, length, length / eps**2))
+        is_found &= far + of_penalties < (slope + of_penalties) / 2
+    return Ray(falls & (blocked <= eps**_NEARLY_POWER), is_found)
+
+
+def _mean_slope(problem: Problem, start: Point, direction: Array, reach: Array) -> Array:
+    x = start.x + reach * direction
+    return (problem.smooth(x, problem.image(x)) - start.smooth) / reach
