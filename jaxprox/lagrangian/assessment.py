@@ -25,6 +25,7 @@ from jaxprox.lagrangian.optimality import Optimality, measure_optimality
 from jaxprox.lagrangian.progress import (
     Best,
     Progress,
+    has_wandered,
     is_drifting,
     judge,
     note_point,
@@ -156,8 +157,11 @@ def _judge(
             search,
         )
     unsettled = outcome.descending | is_drifting(last.progress, point.x, found)
-    here = Best(point.x, y, found.withheld(setup.default_rule & unsettled))
-    progress = note_point(last.progress, here, search, first=first, advanced=outcome.advanced)
+    wandered = has_wandered(last.progress, point.x, found, scales)
+    here = Best(point.x, y, found.withheld(setup.default_rule & (unsettled | wandered)))
+    progress = note_point(
+        last.progress, here, search, first=first, advanced=outcome.advanced, wandered=wandered
+    )
     progress, verdict = judge(
         progress, here, scales, search, outcome, first=first, default_rule=setup.default_rule
     )

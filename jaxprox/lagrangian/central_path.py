@@ -39,9 +39,6 @@ class Interior(NamedTuple):
     mu: Array
     side: Array
     """That of the `Face` which the steps seem bound for."""
-    mu_to_beat: Array
-    idle_steps: Array
-    """Since mu last halved."""
 
     def weights(self, kinks: Kinks, r: Array) -> Array:
         """W, between zero and r."""
@@ -74,10 +71,7 @@ class Interior(NamedTuple):
         side = jnp.where(right | ~kinks.exist, count(1), -count(leaves[1]))
         mu = _mu(kinks, excess, room)
         agrees = (sums(count(side != self.side))[0] == 0) & (mu <= self.mu / 2)
-        halved = mu < self.mu_to_beat / 2
-        to_beat = jnp.where(halved, mu, self.mu_to_beat)
-        idle_steps = jnp.where(halved, 0, self.idle_steps + 1)
-        return Interior(at, excess, room, mu, side, to_beat, idle_steps), agrees
+        return Interior(at, excess, room, mu, side), agrees
 
     def _moved(self, way: Direction) -> tuple[Array, Array]:
         return self.excess + way.size * way.excess, self.room + way.size * way.room
@@ -98,7 +92,7 @@ def near_the_path(program: Program, mu: Array) -> Interior:
     y = jnp.where(finite[0], kinks.high - room[0], jnp.where(finite[1], kinks.low + room[1], at.y))
     room, excess = jnp.where(finite, room, 1), jnp.where(finite, mu / room, 0)
     mu = _mu(kinks, excess, room)
-    return Interior(program.with_multipliers(at, y), excess, room, mu, program.side, mu, count())
+    return Interior(program.with_multipliers(at, y), excess, room, mu, program.side)
 
 
 def _mu(kinks: Kinks, excess: Array, room: Array) -> Array:

@@ -139,7 +139,9 @@ def likely_causes(seen: Symptoms, ends: Ends, point: Point) -> Causes:
     # Rounding may carry x across a pole, and on to a minimum that is far higher.
     crossed = (seen.lowest < 0) & (point.smooth > seen.lowest / 2)
     return Causes(
-        seen.out_of_range | (stuck & seen.tiny_rows), (stuck | crossed) & seen.plunges, seen.broken_steps
+        seen.out_of_range | (stuck & seen.tiny_rows),
+        (stuck | crossed) & seen.plunges,
+        seen.broken_steps,
     )
 
 

@@ -22,7 +22,7 @@ from jaxprox.tracing.control import count, fori_loop, select, while_loop
 _ROUNDINGS, _MORE_ROUNDINGS = 4, 30
 # r is between eps to these powers, over the stiffness.
 _LEAST_POWER, _MOST_POWER = -0.4, -0.9
-# The steps end after this many in all, this many that have not halved mu, or this many faces.
+# The steps end after this many in all, this many that have halved no error, or this many faces.
 _MAX_STEPS, _PATIENCE, _MAX_FACES = 150, 12, 6
 # Before each try of a face, mu must fall by this factor.
 _FALL_BETWEEN_FACES = 30
@@ -38,6 +38,9 @@ class _State(NamedTuple):
     on_face: Array
     faces: Array
     next_face_mu: Array
+    marks: Array
+    """mu and the rows' error, when each last halved."""
+    idle_steps: Array
     weight: Array
     """r, over the stiffness."""
     share: Array
@@ -79,6 +82,8 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
         on_face=warm,
         faces=count(),
         next_face_mu=interior.mu / (at.step.size * _FALL_BETWEEN_FACES),
+        marks=jnp.stack([interior.mu, jnp.full_like(mu, jnp.finfo(mu.dtype).max)]),
+        idle_steps=count(),
         weight=scales.own_stiffness / scales.stiffness / share**0.5,
         share=jnp.full_like(mu, share),
         steps=count(),
@@ -107,18 +112,24 @@ def _step(program: Program, state: _State, first: _State) -> _State:
     tries = moves & (agrees | is_late) & (interior.mu <= state.next_face_mu)
     faces = state.faces + count(tries)
     share = jnp.where(factorised, state.share, _MORE_ROUNDINGS * state.share)
-    spent = (faces >= _MAX_FACES) | (interior.idle_steps >= _PATIENCE) | (share > eps**0.5)
+    missed = _missed(program, moved)
+    errors = jnp.stack([moved.mu, missed])
+    halved = moves & (errors < state.marks / 2)
+    idle_steps = jnp.where(halved[0] | halved[1], 0, state.idle_steps + count(moves))
+    spent = (faces >= _MAX_FACES) | (idle_steps >= _PATIENCE) | (share > eps**0.5)
     return _State(
         interior=interior,
         face=select(on_face, face, Face.of(program, at, moved.side)),
         on_face=stays | tries,
         faces=faces,
         next_face_mu=jnp.where(tries, interior.mu / _FALL_BETWEEN_FACES, state.next_face_mu),
+        marks=jnp.where(halved, errors, state.marks),
+        idle_steps=idle_steps,
         weight=jnp.where(moves, _balanced_weight(program, state, sizes), state.weight),
         share=share,
         steps=state.steps + 1,
         solved=solved,
-        useful=jnp.where(moves, _is_useful(program, moved, sizes), state.useful),
+        useful=jnp.where(moves, _is_useful(program, moved, sizes, missed), state.useful),
         running=~solved & (stays | tries | ~spent) & (state.steps + 1 < _MAX_STEPS),
     )
 
@@ -150,15 +161,19 @@ def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
     return jnp.clip(halfway, least, eps**_MOST_POWER)
 
 
-def _is_useful(program: Program, point: Interior, sizes: Sizes) -> Array:
+def _missed(program: Program, point: Interior) -> Array:
+    """How far the rows are from where their excess puts them."""
+    missed = point.at.beyond - point.excess[0] + point.excess[1]
+    return norm(jnp.where(program.kinks.exist, jnp.sqrt(program.scales.rows)[None] * missed, 0))
+
+
+def _is_useful(program: Program, point: Interior, sizes: Sizes, missed: Array) -> Array:
     """Whether the steps are near a solution, and not stuck because there is none."""
     scales, share = program.scales, epsilon(point.mu) ** _USEFUL_POWER
-    missed = point.at.beyond - point.excess[0] + point.excess[1]
-    missed = jnp.where(program.kinks.exist, jnp.sqrt(scales.rows)[None] * missed, 0)
     length = jnp.minimum(sizes.step + share * scales.length, scales.length / share)
     force = scales.force + sizes.gradient
     return (
-        (norm(missed) <= share * length)
+        (missed <= share * length)
         & (sizes.imbalance <= share * force)
-        & (point.mu * missed.size <= share * force * length)
+        & (point.mu * point.side.size <= share * force * length)
     )

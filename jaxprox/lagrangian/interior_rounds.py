@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian import rays
-from jaxprox.lagrangian.budget import effort_of
+from jaxprox.lagrangian.budget import ALLOWANCE, effort_of
 from jaxprox.lagrangian.feasibility import DAMPING_POWER
 from jaxprox.lagrangian.interior import Solution, solve_program
 from jaxprox.lagrangian.model_step import NEARLY_FULL, ModelStep, part_of_the_way, step_size
@@ -29,9 +29,13 @@ _DAMPING_FACTOR = 100
 # The next round mends what a step for such an f leaves, which may be eps to this power of it.
 _SLACK_POWER = 0.4
 # After two failures the rows get this give. It then falls by this factor a round,
-_FIRST_GIVE, _GIVE_FALL = 0.1, 10
-# and below eps to this power they are hard again. So is it the give of a round that forgets.
+_FIRST_GIVE, _GIVE_FACTOR = 0.1, 100
+# and below eps to this power they are hard again. That is also the give of a round that forgets.
 _LEAST_GIVE_POWER = 0.6
+# A large program may fail three times before its error must have fallen.
+_EFFORT_OF_A_FAILURE = ALLOWANCE // 3
+# After a round that ends short of a face, the damping is at least eps to this power.
+_DRIFT_POWER = 0.25
 # One in so many idle rounds forgets the multipliers.
 _IDLE_CYCLE = 3
 # After this many setbacks, a fall in the objective no longer counts as progress.
@@ -100,7 +104,7 @@ class InteriorRounds(NamedTuple):
         probes = len(program.row_probes) * (start.hessian is None)
         work = Work(solution.steps, count(), (probes + trials) * problem.gradient_cost)
         outcome = Outcome.of(
-            effort_of(work, x.size, program.width),
+            effort_of(work, x.size, program.width) + count(failed) * _EFFORT_OF_A_FAILURE,
             finished=sound,
             advanced=converges | (ordinary & gains & (self.setbacks < _MAX_SETBACKS)),
             final=is_exact & is_quadratic,
@@ -110,7 +114,9 @@ class InteriorRounds(NamedTuple):
         )
         after = InteriorRounds(
             damping=jnp.where(
-                plan.recedes, self.damping, _next_damping(plan, program, start, step, size)
+                plan.recedes,
+                self.damping,
+                _next_damping(plan, program, start, step, solution.solved, size),
             ),
             give=jnp.where(
                 ordinary, _next_give(plan.give, failed & (self.setbacks > 0)), self.give
@@ -183,10 +189,12 @@ def _is_sound(program: Program, plan: Plan, solution: Solution, step: ModelStep)
 
 
 def _next_damping(
-    plan: Plan, program: Program, start: Start, step: ModelStep, size: Array
+    plan: Plan, program: Program, start: Start, step: ModelStep, solved: Array, size: Array
 ) -> Array:
     unit, eps = start.scales.own_stiffness, epsilon(size)
+    # Short of a face, interior steps drift along a flat ray, and the further the less the damping.
     eased = program.damping / _DAMPING_FACTOR
+    eased = jnp.where(solved, eased, jnp.maximum(eased, eps**_DRIFT_POWER * unit))
     # As much more curvature as would have made the step that short.
     shortened = program.damping + ratio(step.curvature, step.length**2) * (1 / size - 1)
     raised = jnp.where(
@@ -198,5 +206,5 @@ def _next_damping(
 
 def _next_give(give: Array, failed_again: Array) -> Array:
     """The rows stay hard after one failure, which more damping may cure."""
-    less = jnp.where(give > epsilon(give) ** _LEAST_GIVE_POWER, give / _GIVE_FALL, 0)
+    less = jnp.where(give > epsilon(give) ** _LEAST_GIVE_POWER, give / _GIVE_FACTOR, 0)
     return jnp.where(failed_again, _FIRST_GIVE, less)

@@ -25,6 +25,8 @@ _MAX_SEARCHES = 3
 _STEEP = 0.25
 # x has drifted if it has grown by this factor.
 _DRIFT = 4
+# A change in the objective counts if it is this many times its rounding.
+_VISIBLE = 100
 # Beyond this power of the largest number, squares of x are about to overflow.
 _RANGE_POWER = 0.4
 
@@ -90,7 +92,13 @@ def start_progress(x: Array, multipliers: Array) -> Progress:
 
 
 def note_point(
-    progress: Progress, here: Best, search: Search, *, first: Array, advanced: Array
+    progress: Progress,
+    here: Best,
+    search: Search,
+    *,
+    first: Array,
+    advanced: Array,
+    wandered: Array,
 ) -> Progress:
     """Take note of the next point. `advanced` says that the round before it made headway."""
     new, old, size = here.optimality, progress.best.optimality, _size(here.x)
@@ -105,7 +113,9 @@ def note_point(
     # Rounding slows a runaway to a crawl, which lowers the objective for ever.
     advanced &= ~far | rested | doubled | search.running | search.ended
     return progress._replace(
-        best=select(first | better | new.converged | search.hopeless, here, progress.best),
+        best=select(
+            first | (better & ~wandered) | new.converged | search.hopeless, here, progress.best
+        ),
         least_excess=jnp.where(nearer, new.excess, progress.least_excess),
         idle_rounds=jnp.where(nearer | advanced, 0, progress.idle_rounds + 1),
         seen_feasible=progress.seen_feasible | new.feasible,
@@ -154,6 +164,14 @@ def judge(
 def is_drifting(progress: Progress, x: Array, found: Optimality) -> Array:
     """Whether x has come down a slope that goes on, though it be too faint for the rule to see."""
     return (_size(x) > _DRIFT * progress.home) & _falls_on(found, progress.first_fun)
+
+
+def has_wandered(progress: Progress, x: Array, found: Optimality, scales: Scales) -> Array:
+    """Whether x has gone far for no gain that could be seen. There, rounding excuses any error."""
+    size, best = _size(x), progress.best
+    noise = _VISIBLE * epsilon(x) * scales.slope * scales.length
+    is_level = abs(found.fun - best.optimality.fun) < noise
+    return progress.is_far(size) & (size > _DRIFT * _size(best.x)) & is_level
 
 
 def _has_run_away(progress: Progress, x: Array) -> Array:
