@@ -1,7 +1,7 @@
 """Public sets of hard LPs and QPs, against PIQP.
 
-Run with `python -m benchmarks.constrained.public_programs FOLDER`. PIQP's source distribution has such
-folders under `tests/data`: `maros_meszaros`, `netlib/data` and `netlib/infeas`.
+Run with `python -m benchmarks.constrained.public_programs FOLDER`. PIQP's source distribution
+has such folders under `tests/data`: `maros_meszaros`, `netlib/data` and `netlib/infeas`.
 """
 
 import argparse

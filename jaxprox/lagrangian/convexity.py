@@ -13,7 +13,7 @@ from jaxprox.tracing.control import while_loop
 
 # Rows are pinned with eps to this power of f's stiffness.
 _PIN_POWER = -0.25
-# The damping then grows by this factor. If there was none, it starts at this share of that stiffness.
+# The damping then grows by this factor. From zero, it goes to this share of that stiffness.
 _GROWTH, _FIRST_DAMPING = 4, 1e-4
 # A matrix counts as convex if it is definite with its diagonal raised by eps to this power.
 _ROUNDING_POWER = 0.75

@@ -68,7 +68,7 @@ def review(
     finished: Array,
     seen_feasible: Array,
 ) -> Search:
-    """The search after a round that has ended at x. The scales are those of the round's two ends."""
+    """The search after a round that has ended at x, given the scales at the round's two ends."""
     c, outside, units = terms.linearize(x), after.outside, before.rows
     rounding = row_rounding(c.value, after)
     old, new, noise, beyond_rounding, visible = sums(

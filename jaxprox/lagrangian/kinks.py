@@ -35,7 +35,7 @@ class Kinks(NamedTuple):
         return jnp.isfinite(jnp.stack([self.high, self.low])) & self.exist[None]
 
     def side_of(self, pushed: Array) -> Array:
-        """1 for a row that the prox leaves to the right, -1 left and 0 held, given `y + r beyond`."""
+        """Where the prox leaves each row, given `y + r beyond`: 1 right, -1 left and 0 held."""
         return jnp.where((pushed >= self.high) | ~self.exist, count(1), -count(pushed <= self.low))
 
     def violation(self, beyond: Array) -> Array:

@@ -1,13 +1,13 @@
 """A line search for a function whose curvature jumps, as it does where a row becomes active."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.function import Evaluated, Lagrangian
-from jaxprox.numerics.search import SUFFICIENT_DECREASE
-from jaxprox.numerics.vectors import dot, ratio
+from jaxprox.numerics.search import SUFFICIENT_DECREASE, Search
+from jaxprox.numerics.vectors import ratio
 from jaxprox.tracing.control import count, select, while_loop
 
 # The search ends where the slope is this share of the first.
@@ -20,59 +20,55 @@ _BLIND_SHARE = 0.2
 _MAX_TRIALS = 25
 
 
-class _End(NamedTuple):
+class Trial(NamedTuple):
+    """The function at one step size. Its value is NaN if no step could start there."""
+
     size: Array
     value: Array
     slope: Array
 
 
-class Search(NamedTuple):
-    """`size` is zero, and `at` the start, if no trial passed."""
-
-    at: Evaluated
-    size: Array
-    trials: Array
-
-
 class _Bracket(NamedTuple):
     found: Search
-    low: _End
-    high: _End
+    low: Trial
+    high: Trial
     next_size: Array
     running: Array
 
 
-def search_towards(
-    lagrangian: Lagrangian, start: Evaluated, y: Array, noise: Array, active: Array
+def search_line(
+    try_size: Callable[[Array], tuple[Trial, Any]],
+    origin: Trial,
+    outcome: Any,
+    *,
+    noise: Array,
+    active: Array,
+    nearly_full: float = 1.0,
 ) -> Search:
-    """About the lowest point from `start` to y. `noise` is the rounding error of a value.
+    """About the lowest point up to size 1, or else zero with the `outcome` that was given.
 
-    The slope of g is taken as that of its chord, which lies above it.
+    `noise` is the rounding error of a value. If the full step is not finite, the size `nearly_full`
+    takes its place.
     """
-    direction = y - start.x
-    rise = lagrangian.problem.penalty.finite_value(y) - start.point.penalty_value
-    first_slope = jnp.minimum(dot(start.gradient, direction) + rise, 0)
-    flat = -_FLAT_SLOPE * first_slope + noise
+    flat = -_FLAT_SLOPE * origin.slope + noise
 
     def narrow(bracket: _Bracket) -> _Bracket:
         size, trials = bracket.next_size, bracket.found.trials + 1
-        # A full step lands on y itself, with its exact zeros.
-        at = lagrangian.evaluate(jnp.where(size == 1, y, start.x + size * direction))
-        here = _End(size, at.value, dot(at.gradient, direction) + rise)
-        enough = start.value + SUFFICIENT_DECREASE * size * first_slope + noise
-        lower = at.is_finite & (at.value <= enough)
-        done = lower & (here.slope <= flat) & ((size == 1) | (here.slope >= -flat))
+        here, outcome = try_size(size)
+        lower = here.value <= origin.value + SUFFICIENT_DECREASE * size * origin.slope + noise
+        done = lower & (here.slope <= flat) & ((size >= nearly_full) | (here.slope >= -flat))
         low, high = select(lower & (here.slope < 0), (here, bracket.high), (bracket.low, here))
-        found = select(lower, Search(at, size, trials), bracket.found._replace(trials=trials))
-        return _Bracket(found, low, high, _between(low, high), ~done & (trials < _MAX_TRIALS))
+        found = select(lower, Search(size, outcome, trials), bracket.found._replace(trials=trials))
+        following = _between(low, high)
+        if nearly_full < 1:
+            following = jnp.where((size == 1) & jnp.isnan(here.value), nearly_full, following)
+        return _Bracket(found, low, high, following, ~done & (trials < _MAX_TRIALS))
 
-    zero = jnp.zeros_like(rise)
-    origin = _End(zero, start.value, first_slope)
-    first = _Bracket(Search(start, zero, count()), origin, origin, zero + 1, active)
+    first = _Bracket(Search(origin.size, outcome, count()), origin, origin, origin.size + 1, active)
     return while_loop(lambda bracket: bracket.running, narrow, first).found
 
 
-def _between(low: _End, high: _End) -> Array:
+def _between(low: Trial, high: Trial) -> Array:
     """The minimiser of a function that is straight up to a kink, and a parabola from there."""
     width, turn = high.size - low.size, high.slope - low.slope
     curved = ratio(2 * (high.value - low.value - low.slope * width), turn * width)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian.line_search import Trial, search_line
 from jaxprox.lagrangian.moves import Start
 from jaxprox.lagrangian.program import Position, Program
-from jaxprox.numerics.search import SUFFICIENT_DECREASE, accelerating, backtrack
 from jaxprox.numerics.vectors import dot, epsilon, sums
 from jaxprox.objective.problem import Problem
+from jaxprox.tracing.control import select
 
 NEARLY_FULL = 0.99
 """A step that ends on a bound where f has no gradient, as an entropy's may, is cut to this."""
@@ -51,20 +52,25 @@ class ModelStep(NamedTuple):
 def step_size(
     problem: Problem, start: Start, target: Array, step: ModelStep, active: Array
 ) -> tuple[Array, Array]:
-    """One at which f has not bent away the whole gain, and the trials that it took."""
-    point = start.point
-    slope, gain = dot(point.gradient, target - point.x), jnp.maximum(step.gain, step.curvature)
+    """The size, and the trials that it took. The penalties count as their chord, which is above."""
+    point, direction = start.point, target - start.point.x
+    gain = jnp.maximum(step.gain, step.curvature)
+    rise = -gain - dot(point.gradient, direction)
 
-    def trial(size: Array) -> tuple[Array, None]:
+    def try_size(size: Array) -> tuple[Trial, None]:
         there = problem.evaluate(part_of_the_way(start, target, size))
-        bend = there.smooth - point.smooth - size * slope
-        falls = bend <= (1 - SUFFICIENT_DECREASE) * size * gain + step.noise
-        return there.is_finite & (falls | start.search.running), None
+        value, slope = (
+            there.smooth - point.smooth + size * rise,
+            dot(there.gradient, direction) + rise,
+        )
+        # The search for a feasible point needs only a finite f.
+        value, slope = select(start.search.running, (-size * gain, 0 * gain), (value, slope))
+        return Trial(size, jnp.where(there.is_finite, value, jnp.nan), slope), None
 
-    def shrink(size: Array) -> Array:
-        return jnp.where(size == 1, NEARLY_FULL, accelerating(size))
-
-    found = backtrack(trial, shrink, target.dtype, active=active)
+    origin = Trial(jnp.zeros_like(gain), jnp.zeros_like(gain), -gain)
+    found = search_line(
+        try_size, origin, None, noise=step.noise, active=active, nearly_full=NEARLY_FULL
+    )
     return found.size, found.trials
 
 

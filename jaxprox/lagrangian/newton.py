@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxprox.lagrangian.budget import ALLOWANCE
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
-from jaxprox.lagrangian.line_search import search_towards
+from jaxprox.lagrangian.line_search import Trial, search_line
 from jaxprox.lagrangian.optimality import imbalance
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.systems import Solvers, solve_model
-from jaxprox.numerics.vectors import epsilon
+from jaxprox.numerics.search import Search
+from jaxprox.numerics.vectors import dot, epsilon
 from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, while_loop
 
@@ -95,7 +96,7 @@ def descend(
         )
         noise = _noise(last.at, scales)
         usable = last.running & ~solution.indefinite
-        at, size, trials = search_towards(lagrangian, last.at, solution.y, noise, usable)
+        size, at, trials = _search_towards(lagrangian, last.at, solution.y, noise, usable)
 
         left = imbalance_at(at)
         allowed = goal.per_mismatch * scales.row_length(at.mismatch) + goal.absolute
@@ -108,6 +109,7 @@ def descend(
         effort = last.effort + solvers.effort_of(solution.work, x.size, densely)
         spent = (work.inner_steps >= _MAX_STEPS) | (effort > ALLOWANCE // 2)
         stuck |= spent & ~(at.value < first.value - _MAX_STEPS * noise)
+        spent |= ~densely & solvers.is_dense_due(work.products, count())
         grown = scales.length_of(at.x) > _MAX_GROWTH * scales.length
         damping = _adapt(last.damping, size, solution.indefinite, scales)
         return Descent(
@@ -144,6 +146,24 @@ def descend(
         running=active,
     )
     return while_loop(lambda state: state.running, step, start)
+
+
+def _search_towards(
+    lagrangian: Lagrangian, start: Evaluated, y: Array, noise: Array, active: Array
+) -> Search:
+    """The slope of g is taken as that of its chord, which lies above it."""
+    direction = y - start.x
+    rise = lagrangian.problem.penalty.finite_value(y) - start.point.penalty_value
+
+    def try_size(size: Array) -> tuple[Trial, Evaluated]:
+        # A full step lands on y itself, with its exact zeros.
+        at = lagrangian.evaluate(jnp.where(size == 1, y, start.x + size * direction))
+        value = jnp.where(at.is_finite, at.value, jnp.nan)
+        return Trial(size, value, dot(at.gradient, direction) + rise), at
+
+    slope = jnp.minimum(dot(start.gradient, direction) + rise, 0)
+    origin = Trial(jnp.zeros_like(rise), start.value, slope)
+    return search_line(try_size, origin, start, noise=noise, active=active)
 
 
 def _noise(at: Evaluated, scales: Scales) -> Array:

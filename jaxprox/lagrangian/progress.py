@@ -136,7 +136,7 @@ def judge(
     first: Array,
     default_rule: bool,
 ) -> tuple[Progress, Verdict]:
-    """What to make of this point. One that is nearly optimal is accepted once progress has ended."""
+    """What to make of this point. A nearly optimal one is accepted once progress has ended."""
     found = here.optimality
     on_a_ray = outcome.along_a_ray & (found.fun < 0)
     ran_away = _has_run_away(progress, here.x) | on_a_ray

@@ -12,7 +12,7 @@ from jaxprox.lagrangian.program import Program
 from jaxprox.numerics.vectors import epsilon, ratio, sums
 from jaxprox.objective.problem import Point, Problem
 
-# A ray may leave its rows by this many roundings; and a step that is nearly one, by eps to this power.
+# A ray may leave its rows by this many roundings, and a near miss by eps to this power.
 _ROW_ROUNDINGS, _NEARLY_POWER = 64, 0.3
 # f may curve along it by this many roundings, and its slope must exceed as many of the gradient.
 _ROUNDINGS = 4

@@ -28,7 +28,7 @@ from jaxprox.tracing.control import count, fori_loop, only_when
 FACTORISED_SIZE = 1024
 """Up to this many unknowns, factorising takes less time than compiling a way around it."""
 
-# A solve takes about this many factorisations. CG hardly ever finishes with fewer products than this.
+# A solve takes about this many factorisations. CG hardly ever takes fewer products than this.
 _FACTORISATIONS, _FEW_PRODUCTS = 40, 2800
 # CG also gives way after this many rounds without progress.
 _PATIENCE = 3
@@ -69,7 +69,7 @@ class Solvers(NamedTuple):
         return cls(banded, dense if size <= MAX_DENSE_SIZE and not in_lock_step else None, cost)
 
     def is_dense_due(self, spent: Array, idle_rounds: Array) -> Array | bool:
-        if self.dense is None:
+        if self.dense is None or self.iterative is None:
             return False
         return (spent >= self.dense_cost) | (idle_rounds >= _PATIENCE)
 

@@ -1,4 +1,4 @@
-"""The linear system of a derivative, `(I - U + U H) d = b`, solved to full accuracy or not at all."""
+"""The linear system of a derivative, `(I - U + U H) d = b`, solved accurately or not at all."""
 
 from collections.abc import Callable
 

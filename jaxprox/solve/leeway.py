@@ -1,5 +1,6 @@
 """Which of the compiler's passes the solve of a problem can do without."""
 
+from jaxprox.lagrangian.terms import Split
 from jaxprox.losses import Elementwise
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties.restriction import separates
@@ -18,6 +19,7 @@ def leeway_for(problem: Problem) -> Leeway:
     return Leeway(
         has_only_known_loops=not used & {"while", "scan"},
         needs_no_hoisting=not functions and _is_ready_made(problem),
+        mostly_factorises=isinstance(problem.g, Split) and problem.g.structure.interior_at_once,
     )
 
 

@@ -25,6 +25,8 @@ _SCATTERED_SUMS = ("scatter-add", "scatter-max", "scatter-min")
 _NO_OLDER_GENERATOR = (0, 11)
 # A kernel on arrays up to this size takes longer to start than to run, even unoptimised.
 _TINY_ARRAY = 256
+# So does one up to this size, beside the factorisations, which no option slows.
+_SMALL_BESIDE_FACTORS = 4096
 # Each piece of a program has a fixed cost, so there should be only enough to keep the cores busy.
 _PIECES_PER_CORE, _MOST_PIECES = 2, 32
 
@@ -44,6 +46,7 @@ class Leeway(NamedTuple):
     """None is a user's, whose many passes over a few numbers could take all the time."""
     needs_no_hoisting: bool = False
     """No loop repeats costly work that is the same in every pass."""
+    mostly_factorises: bool = False
 
 
 def quick_jit(function: Callable, leeway: Callable[..., Leeway] = lambda *_: Leeway()) -> Callable:
@@ -133,13 +136,14 @@ def _scatters_much(jaxpr: Any) -> bool:
     return any(each.size > _FEW_SCATTERED_TERMS for each in indices)
 
 
-def _is_tiny(jaxpr: Any) -> bool:
+def _is_tiny(jaxpr: Any, most: int) -> bool:
     atoms = (atom for each in all_equations(jaxpr) for atom in (*each.invars, *each.outvars))
-    return all(getattr(atom.aval, "size", 0) <= _TINY_ARRAY for atom in atoms)
+    return all(getattr(atom.aval, "size", 0) <= most for atom in atoms)
 
 
 def _options(jaxpr: Any, leeway: Leeway) -> dict[str, Any]:
-    tiny = leeway.has_only_known_loops and _is_tiny(jaxpr)
+    most = _SMALL_BESIDE_FACTORS if leeway.mostly_factorises else _TINY_ARRAY
+    tiny = leeway.has_only_known_loops and _is_tiny(jaxpr, most)
     pieces = min(_PIECES_PER_CORE * (os.cpu_count() or 1), _MOST_PIECES)
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 0 if tiny else 1,

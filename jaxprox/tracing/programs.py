@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
 
-from jaxprox.tracing import interpreter, jaxprs, literals
+from jaxprox.tracing import interpreter, jaxprs, literals, unrolled
 from jaxprox.tracing.fingerprint import fingerprint
 from jaxprox.tracing.literals import Place
 
@@ -72,9 +72,11 @@ class Program:
         first = len(self.places)
         second = first + len(self.trace.jaxpr.constvars)
         closed = jaxprs.with_constants(self.trace.jaxpr, inputs[first:second])
-        if not self.places:
-            return jaxpr_as_fun(closed)(*inputs[second:])
         numbers = dict(zip(sorted(self.places), inputs[:first], strict=True))
+        if unrolled.is_long(self.trace.jaxpr, numbers):
+            return unrolled.run(closed, numbers, *inputs[second:])
+        if not numbers:
+            return jaxpr_as_fun(closed)(*inputs[second:])
         return interpreter.run(closed, numbers, *inputs[second:])
 
     def generalized(self) -> tuple["Program", list]:

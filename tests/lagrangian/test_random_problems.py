@@ -21,7 +21,7 @@ def test_no_verdict_is_false_and_most_problems_get_one(kind):
     outcomes = check_kind(kind, range(64))
     assert [each for each in outcomes if each.false] == []
     decided = np.mean([each.status == each.due for each in outcomes])
-    assert decided >= (0.9 if kind.dtype == "float64" else 0.7)
+    assert decided >= (0.98 if kind.dtype == "float64" else 0.9)
 
 
 def test_the_judge_sees_wrong_points_and_wrong_statuses():
@@ -37,11 +37,11 @@ def test_the_judge_sees_wrong_points_and_wrong_statuses():
 
 
 @pytest.mark.slow
-def test_rounds_that_kinks_cut_short_ease_their_weights():
+def test_a_larger_unbounded_program_is_named_in_a_few_rounds():
     kind = Kind("quadratic", 129, "float64")
     solve_one = jax.jit(functools.partial(solve, kind.family))
     for seed in (270101038, 270101056):
         data, plant = draw(kind, seed)
         result = solve_one(data)
         assert plant == "unbounded" and result.status == Status.UNBOUNDED
-        assert result.stats.steps < 200
+        assert result.stats.steps < 20

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
 
@@ -48,7 +49,7 @@ def test_a_large_batch_does_not_trust_a_quadratic_model_of_another_f():
     slopes = np.exp(np.random.default_rng(0).normal(size=(32, 20)))
 
     def solve(slope):
-        g = P.Box(1.0, 1.0).of(jnp.sum)
+        g = P.L2Ball(0.0).of(lambda x: jnp.sum(x, keepdims=True) - 1)
         return jp.minimize(lambda x: jnp.sum(jnp.exp(x) - slope * x), g, np.zeros(20))
 
     found = jax.vmap(solve)(slopes)
@@ -95,6 +96,25 @@ def test_a_long_trend_filter_converges():
 
     assert result.success
     assert_optimal(problems.Case(None, None, y, model), result.x)
+
+
+@pytest.mark.slow
+def test_cg_comes_first_and_gives_way_to_factors_where_it_crawls():
+    rng, n = np.random.default_rng(0), 300
+    turn, y = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
+
+    def solve(decades):
+        A = np.geomspace(1, 10.0**-decades, n)[:, None] * turn
+        g = P.L2Ball(0.0).of(lambda x: jnp.sum(x, keepdims=True))
+        result = jp.minimize(jp.Datafit(jp.losses.Squared(A @ y), A), g, np.zeros(n))
+        free = scipy.linalg.null_space(np.ones((1, n)))
+        best = np.linalg.lstsq(A @ free, A @ y)[1][0] / 2
+        assert result.success and result.fun == pytest.approx(best, rel=1e-6, abs=1e-14)
+        return result.stats
+
+    # Forming a single matrix would take two products for each unknown.
+    assert solve(0.3).products < 2 * n
+    assert solve(5.0).cg_steps < 40_000
 
 
 def test_only_a_banded_positive_system_is_factorised():
