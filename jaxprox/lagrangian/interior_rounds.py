@@ -54,6 +54,8 @@ class InteriorRounds(NamedTuple):
     damping: Array
     give: Array
     """These two are for the next `Plan`."""
+    least_fun: Array
+    """At a feasible point."""
     least_gain: Array
     setbacks: Array
     """The rounds that have failed, or have had to forget their multipliers."""
@@ -68,7 +70,7 @@ class InteriorRounds(NamedTuple):
     def first(cls, x: Array, warm: bool) -> "InteriorRounds":
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
         worst = zero + jnp.finfo(x.dtype).max
-        return cls(zero, zero, worst, count(), count(), jnp.array(warm), no, jnp.array(True))
+        return cls(zero, zero, worst, worst, count(), count(), jnp.array(warm), no, jnp.array(True))
 
     @property
     def name(self) -> str:
@@ -97,7 +99,9 @@ class InteriorRounds(NamedTuple):
 
         ordinary = ~plan.seeking & ~plan.recedes
         failed = ordinary & ~sound
-        gains = size * step.curvature > step.noise
+        # Rounding can make two faces each seem better than the other.
+        is_lowest = start.found.feasible & (start.found.fun < self.least_fun)
+        gains = (size * step.curvature > step.noise) & (is_lowest | ~start.found.feasible)
         converges = (size > 0) & (step.curvature > 0)
         converges &= ordinary & (step.curvature < _GAIN_FALL * self.least_gain)
         is_exact = sound & (program.damping == 0) & (step.length <= _LONG_STEP * step.length_of_x)
@@ -121,6 +125,7 @@ class InteriorRounds(NamedTuple):
             give=jnp.where(
                 ordinary, _next_give(plan.give, failed & (self.setbacks > 0)), self.give
             ),
+            least_fun=jnp.where(is_lowest, start.found.fun, self.least_fun),
             least_gain=jnp.where(converges, step.curvature, self.least_gain),
             setbacks=self.setbacks + count(failed | (ordinary & plan.forgets)),
             searches=start.search.attempts,

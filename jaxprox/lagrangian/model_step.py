@@ -43,8 +43,10 @@ class ModelStep(NamedTuple):
         )
         # At twice the multipliers, a price on the violation is exact.
         before = kinks.value(centre.beyond, price=2 * abs(end.y))
-        (fall,) = sums(before - kinks.value(centre.beyond + program.c.push(end.step)[None]))
-        size = abs(start.point.smooth) + scales.force * scales.length / end.step.size**0.5
+        after = kinks.value(centre.beyond + program.c.push(end.step)[None])
+        fall, of_rows = sums(before - after, end.y * (end.y / scales.rows[None]))
+        force = scales.force + jnp.sqrt(of_rows)
+        size = abs(start.point.smooth) + force * scales.length / end.step.size**0.5
         noise = _ROUNDINGS * epsilon(size) * size
         return cls(jnp.sqrt(squared), jnp.sqrt(of_x), curvature, fall - slope, noise)
 
