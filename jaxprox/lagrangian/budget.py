@@ -18,7 +18,7 @@ ALLOWANCE = 100_000
 
 _FALL = 10
 # The allowance covers this many factorisations, however large.
-_LEAST_FACTORISATIONS = 100
+_LEAST_FACTORISATIONS = 50
 
 
 def effort_of(work: Work, size: int, width: int | None) -> Array:

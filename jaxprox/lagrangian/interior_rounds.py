@@ -9,17 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian import rays
 from jaxprox.lagrangian.budget import ALLOWANCE, effort_of
 from jaxprox.lagrangian.feasibility import DAMPING_POWER
-from jaxprox.lagrangian.interior import Solution, solve_program
-from jaxprox.lagrangian.model_step import NEARLY_FULL, ModelStep, part_of_the_way, step_size
+from jaxprox.lagrangian.interior import solve_program
+from jaxprox.lagrangian.model_step import NEARLY_FULL, ModelStep
 from jaxprox.lagrangian.moves import Move, Outcome, Start
 from jaxprox.lagrangian.program import Plan, Program
 from jaxprox.lagrangian.terms import Split
 from jaxprox.numerics.vectors import epsilon, ratio
 from jaxprox.objective.problem import Problem
-from jaxprox.objective.work import Work
 from jaxprox.tracing.control import count, select
 
 # The first damping of an f that is not quadratic, over its stiffness: at a cold start, and a warm.
@@ -42,10 +40,6 @@ _IDLE_CYCLE = 3
 _MAX_SETBACKS = 4
 # A gain below this share of the least so far shows that the steps converge.
 _GAIN_FALL = 0.25
-# A step of over this many times x's length leaves more rounding than another round would.
-_LONG_STEP = 4
-# A step without damping may be eps to this power of x's length. Any more may be along a ray.
-_LONGEST_POWER = -0.25
 
 
 class InteriorRounds(NamedTuple):
@@ -82,62 +76,46 @@ class InteriorRounds(NamedTuple):
     def take_round(
         self, problem: Problem, terms: Split, start: Start
     ) -> tuple[Move, "InteriorRounds"]:
-        x, is_quadratic = start.point.x, terms.structure.is_program
         plan = select(start.search.running, self._search_plan(start), self._plan(terms, start))
         program = Program.of(problem, terms, start, plan)
         fits = jnp.array(True) if program.width == terms.structure.width else program.is_banded
         solution = solve_program(program, plan, start.active & fits)
-        step = ModelStep.to(solution.end, program, start)
+        step = ModelStep.of(program, plan, start, solution, terms.structure.is_program)
 
-        sound = _is_sound(program, plan, solution, step)
-        size, trials = sound.astype(x.dtype), count()
-        if not is_quadratic:
-            size, trials = step_size(problem, start, solution.x, step, start.active & sound)
-        ray = rays.Ray(jnp.array(False), jnp.array(False))
-        if not (problem.is_bounded_below or problem.first_stage):
-            ray = rays.follow(program, start.point, solution.end.step, step.length, is_quadratic)
-
-        ordinary = ~plan.seeking & ~plan.recedes
-        failed = ordinary & ~sound
-        # Rounding can make two faces each seem better than the other.
+        # Rounding can make each of two faces seem better than the other.
         is_lowest = start.found.feasible & (start.found.fun < self.least_fun)
-        gains = (size * step.curvature > step.noise) & (is_lowest | ~start.found.feasible)
-        converges = (size > 0) & (step.curvature > 0)
-        converges &= ordinary & (step.curvature < _GAIN_FALL * self.least_gain)
-        is_exact = sound & (program.damping == 0) & (step.length <= _LONG_STEP * step.length_of_x)
-        probes = len(program.row_probes) * (start.hessian is None)
-        work = Work(solution.steps, count(), (probes + trials) * problem.gradient_cost)
+        gains = (step.size * step.curvature > step.noise) & (is_lowest | ~start.found.feasible)
+        converges = plan.is_ordinary & (step.size * step.curvature > 0)
+        converges &= step.curvature < _GAIN_FALL * self.least_gain
+        failed = plan.is_ordinary & ~step.sound
+        # A search goes on after its hard round, whatever that has found.
+        wants_search = (failed & (start.search.attempts == 0)) | (plan.seeking & (plan.give == 0))
         outcome = Outcome.of(
-            effort_of(work, x.size, program.width) + count(failed) * _EFFORT_OF_A_FAILURE,
-            finished=sound,
-            advanced=converges | (ordinary & gains & (self.setbacks < _MAX_SETBACKS)),
-            final=is_exact & is_quadratic,
-            wants_search=(failed & (start.search.attempts == 0))
-            | (plan.seeking & (plan.give == 0)),
-            along_a_ray=ray.is_found,
+            effort_of(step.work, step.x.size, program.width) + count(failed) * _EFFORT_OF_A_FAILURE,
+            finished=step.sound,
+            advanced=converges | (plan.is_ordinary & gains & (self.setbacks < _MAX_SETBACKS)),
+            # Far along a ray, rounding hides the slope, and the test would pass.
+            descending=plan.is_ordinary & step.ray.is_open & (program.damping > 0),
+            final=step.is_exact,
+            wants_search=wants_search,
+            along_a_ray=step.ray.is_found,
         )
+        damping = _next_damping(plan, program, start, step, solution.solved)
+        give = _next_give(plan.give, failed & (self.setbacks > 0))
         after = InteriorRounds(
-            damping=jnp.where(
-                plan.recedes,
-                self.damping,
-                _next_damping(plan, program, start, step, solution.solved, size),
-            ),
-            give=jnp.where(
-                ordinary, _next_give(plan.give, failed & (self.setbacks > 0)), self.give
-            ),
+            damping=jnp.where(plan.recedes, self.damping, damping),
+            give=jnp.where(plan.is_ordinary, give, self.give),
             least_fun=jnp.where(is_lowest, start.found.fun, self.least_fun),
             least_gain=jnp.where(converges, step.curvature, self.least_gain),
-            setbacks=self.setbacks + count(failed | (ordinary & plan.forgets)),
+            setbacks=self.setbacks + count(failed | (plan.is_ordinary & plan.forgets)),
             searches=start.search.attempts,
-            warm=sound & ordinary,
-            suspects_a_ray=ray.is_near & ordinary,
+            warm=plan.is_ordinary & step.sound,
+            suspects_a_ray=plan.is_ordinary & step.ray.is_near,
             fits=fits,
         )
-        moved = part_of_the_way(start, solution.x, size)
-        y = jnp.where((size > 0) & ordinary, solution.multipliers, plan.multipliers)
-        return Move(
-            moved, y, outcome, work, program.damping / start.scales.stiffness, after.fits
-        ), after
+        y = jnp.where(plan.is_ordinary & (step.size > 0), solution.multipliers, plan.multipliers)
+        relative = program.damping / start.scales.stiffness
+        return Move(step.x, y, outcome, step.work, relative, made=fits), after
 
     def _plan(self, terms: Split, start: Start) -> Plan:
         unit, eps, recedes = start.scales.own_stiffness, epsilon(self.give), self.suspects_a_ray
@@ -182,21 +160,10 @@ class InteriorRounds(NamedTuple):
         )
 
 
-def _is_sound(program: Program, plan: Plan, solution: Solution, step: ModelStep) -> Array:
-    """Whether x should move towards the solution."""
-    sound = solution.useful | solution.solved
-    # The violation always has a minimum, so even unfinished steps have lowered it.
-    sound |= plan.seeking & (plan.give > 0) & jnp.isfinite(step.length)
-    if not program.problem.is_bounded_below:
-        longest = program.scales.length * epsilon(step.length) ** _LONGEST_POWER
-        sound &= (program.damping > 0) | (step.length < longest)
-    return sound & ~plan.recedes
-
-
 def _next_damping(
-    plan: Plan, program: Program, start: Start, step: ModelStep, solved: Array, size: Array
+    plan: Plan, program: Program, start: Start, step: ModelStep, solved: Array
 ) -> Array:
-    unit, eps = start.scales.own_stiffness, epsilon(size)
+    unit, size, eps = start.scales.own_stiffness, step.size, epsilon(step.size)
     # Short of a face, interior steps drift along a flat ray, and the further the less the damping.
     eased = program.damping / _DAMPING_FACTOR
     eased = jnp.where(solved, eased, jnp.maximum(eased, eps**_DRIFT_POWER * unit))

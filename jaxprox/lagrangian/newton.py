@@ -109,7 +109,7 @@ def descend(
         effort = last.effort + solvers.effort_of(solution.work, x.size, densely)
         spent = (work.inner_steps >= _MAX_STEPS) | (effort > ALLOWANCE // 2)
         stuck |= spent & ~(at.value < first.value - _MAX_STEPS * noise)
-        spent |= ~densely & solvers.is_dense_due(work.products, count())
+        spent |= ~densely & solvers.is_dense_due(count(work.products), count())
         grown = scales.length_of(at.x) > _MAX_GROWTH * scales.length
         damping = _adapt(last.damping, size, solution.indefinite, scales)
         return Descent(

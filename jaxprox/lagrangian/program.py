@@ -43,6 +43,10 @@ class Plan(NamedTuple):
     seeking: Array
     """Whether the objective is left out, and only the constraints count."""
 
+    @property
+    def is_ordinary(self) -> Array:
+        return ~self.seeking & ~self.recedes
+
 
 class Position(NamedTuple):
     """A step from the start and a multiplier for each kink, with what follows from them.

@@ -23,10 +23,12 @@ _SHARE = 0.01
 class Ray(NamedTuple):
     """What a step shows, were it to go on for ever."""
 
+    is_open: Array
+    """Whether the model would stay flat, and the constraints would hardly be in the way."""
     is_near: Array
-    """Whether the model would keep falling, and the constraints would hardly be in the way;"""
+    """Whether it would also keep falling;"""
     is_found: Array
-    """or not at all."""
+    """and the constraints would not be in the way at all."""
 
 
 def follow(program: Program, start: Point, step: Array, length: Array, is_quadratic: bool) -> Ray:
@@ -54,7 +56,8 @@ def follow(program: Program, start: Point, step: Array, length: Array, is_quadra
         reach = -(slope + of_penalties) / (_ROUNDINGS * eps * scales.curvature)
         far = _mean_slope(program.problem, start, unit, jnp.clip(reach, length, length / eps**2))
         is_found &= far + of_penalties < (slope + of_penalties) / 2
-    return Ray(falls & (blocked <= eps**_NEARLY_POWER), is_found)
+    is_open = is_flat & (blocked <= eps**_NEARLY_POWER) & (length > eps**0.75 * scales.length)
+    return Ray(is_open, is_open & falls, is_found)
 
 
 def _mean_slope(problem: Problem, start: Point, direction: Array, reach: Array) -> Array:
