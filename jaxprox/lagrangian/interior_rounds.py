@@ -34,6 +34,8 @@ _LEAST_GIVE_POWER = 0.6
 _EFFORT_OF_A_FAILURE = ALLOWANCE // 3
 # After a round that ends short of a face, the damping is at least eps to this power.
 _DRIFT_POWER = 0.25
+# So many models of an f that is not quadratic do about as much as one semismooth round.
+_MODELS_IN_A_STEP = 8
 # One in so many idle rounds forgets the multipliers.
 _IDLE_CYCLE = 3
 # After this many setbacks, a fall in the objective no longer counts as progress.
@@ -51,6 +53,7 @@ class InteriorRounds(NamedTuple):
     least_fun: Array
     """At a feasible point."""
     least_gain: Array
+    models: Array
     setbacks: Array
     """The rounds that have failed, or have had to forget their multipliers."""
     searches: Array
@@ -64,7 +67,18 @@ class InteriorRounds(NamedTuple):
     def first(cls, x: Array, warm: bool) -> "InteriorRounds":
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
         worst = zero + jnp.finfo(x.dtype).max
-        return cls(zero, zero, worst, worst, count(), count(), jnp.array(warm), no, jnp.array(True))
+        return cls(
+            damping=zero,
+            give=zero,
+            least_fun=worst,
+            least_gain=worst,
+            models=count(),
+            setbacks=count(),
+            searches=count(),
+            warm=jnp.array(warm),
+            suspects_a_ray=no,
+            fits=jnp.array(True),
+        )
 
     @property
     def name(self) -> str:
@@ -83,7 +97,7 @@ class InteriorRounds(NamedTuple):
         step = ModelStep.of(program, plan, start, solution, terms.structure.is_program)
 
         # Rounding can make each of two faces seem better than the other.
-        is_lowest = start.found.feasible & (start.found.fun < self.least_fun)
+        is_lowest = plan.is_ordinary & start.found.feasible & (start.found.fun < self.least_fun)
         gains = (step.size * step.curvature > step.noise) & (is_lowest | ~start.found.feasible)
         converges = plan.is_ordinary & (step.size * step.curvature > 0)
         converges &= step.curvature < _GAIN_FALL * self.least_gain
@@ -98,6 +112,7 @@ class InteriorRounds(NamedTuple):
             descending=plan.is_ordinary & step.ray.is_open & (program.damping > 0),
             final=step.is_exact,
             wants_search=wants_search,
+            continues=(self.models % _MODELS_IN_A_STEP > 0) & (not terms.structure.is_program),
             along_a_ray=step.ray.is_found,
         )
         damping = _next_damping(plan, program, start, step, solution.solved)
@@ -107,6 +122,7 @@ class InteriorRounds(NamedTuple):
             give=jnp.where(plan.is_ordinary, give, self.give),
             least_fun=jnp.where(is_lowest, start.found.fun, self.least_fun),
             least_gain=jnp.where(converges, step.curvature, self.least_gain),
+            models=self.models + 1,
             setbacks=self.setbacks + count(failed | (plan.is_ordinary & plan.forgets)),
             searches=start.search.attempts,
             warm=plan.is_ordinary & step.sound,

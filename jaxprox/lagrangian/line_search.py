@@ -16,6 +16,8 @@ _FLAT_SLOPE = 0.3
 _MARGIN = 1e-3
 # The share of the bracket to try when its far end gives no usable slope.
 _BLIND_SHARE = 0.2
+# From this many trials on, one that is too high at least halves the bracket.
+_TRIALS_BEFORE_HALVING = 3
 # Blind trials have cut the step by 1e-17 by then.
 _MAX_TRIALS = 25
 
@@ -60,6 +62,9 @@ def search_line(
         low, high = select(lower & (here.slope < 0), (here, bracket.high), (bracket.low, here))
         found = select(lower, Search(size, outcome, trials), bracket.found._replace(trials=trials))
         following = _between(low, high)
+        # An exponential looks like a kink just short of the far end, again and again.
+        creeps = ~lower & (trials >= _TRIALS_BEFORE_HALVING)
+        following = jnp.where(creeps, jnp.minimum(following, (low.size + high.size) / 2), following)
         if nearly_full < 1:
             following = jnp.where((size == 1) & jnp.isnan(here.value), nearly_full, following)
         return _Bracket(found, low, high, following, ~done & (trials < _MAX_TRIALS))

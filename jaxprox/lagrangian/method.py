@@ -99,6 +99,9 @@ class Rounds(Stepper[Memory]):
         inputs = start.point.x, start.scales.stiffness
         return only_when(due, take_round, inputs, (Move.none(start), kind))
 
+    def has_ended_a_step(self, memory: Memory) -> Array:
+        return ~memory.outcome.continues
+
     def describe(self) -> str:
         return self.names
 

@@ -23,7 +23,7 @@ _ROUNDINGS = 4
 # A coordinate that cannot reach zero stops within this share of a rounding of a typical one.
 _NEGLIGIBLE = 0.1
 # A step of over this many times x's length leaves more rounding than another round would.
-_LONG_STEP = 4
+_MOST_EXACT_STEP = 4
 # A step without damping may be eps to this power of x's length. Any more may be along a ray.
 _LONGEST_POWER = -0.25
 
@@ -76,7 +76,9 @@ class ModelStep(NamedTuple):
         ray = rays.Ray(no, no, no)
         if not problem.is_bounded_below:
             ray = rays.follow(program, start.point, end.step, length, is_quadratic)
-        is_exact = sound & (program.damping == 0) & (squared <= _LONG_STEP**2 * of_x) & is_quadratic
+        is_exact = (
+            sound & (program.damping == 0) & (squared <= _MOST_EXACT_STEP**2 * of_x) & is_quadratic
+        )
         products = len(program.row_probes) * (start.hessian is None) + trials
         work = Work(solution.steps, count(), products * problem.gradient_cost)
         return cls(x, sound, size, length, curvature, noise, is_exact, ray, work)

@@ -48,6 +48,8 @@ class Outcome(NamedTuple):
     """Whether more rounds would add little, so that its point need only be nearly optimal."""
     wants_search: Array
     """Whether it has failed as it would if there were no feasible point."""
+    continues: Array
+    """Whether the next round counts as part of this one."""
     along_a_ray: Array
     """Whether the objective falls for ever along its step, with no constraint in the way."""
 

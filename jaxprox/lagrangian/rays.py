@@ -50,14 +50,13 @@ def follow(program: Program, start: Point, step: Array, length: Array, is_quadra
     of_penalties, blocked = sums(kinks.value(change), largest=(blocked,))
     noise = _ROUNDINGS * eps * (scales.force + scales.curvature * scales.extent)
     falls = is_flat & (slope + of_penalties < -noise)
-    is_found = falls & (blocked <= _ROW_ROUNDINGS * eps)
     if not is_quadratic:
         # The ray is flat only to rounding, and that curvature must not undo its slope.
         reach = -(slope + of_penalties) / (_ROUNDINGS * eps * scales.curvature)
         far = _mean_slope(program.problem, start, unit, jnp.clip(reach, length, length / eps**2))
-        is_found &= far + of_penalties < (slope + of_penalties) / 2
+        falls &= far + of_penalties < (slope + of_penalties) / 2
     is_open = is_flat & (blocked <= eps**_NEARLY_POWER) & (length > eps**0.75 * scales.length)
-    return Ray(is_open, is_open & falls, is_found)
+    return Ray(is_open, is_open & falls, falls & (blocked <= _ROW_ROUNDINGS * eps))
 
 
 def _mean_slope(problem: Problem, start: Point, direction: Array, reach: Array) -> Array:

@@ -77,7 +77,8 @@ class Solvers(NamedTuple):
         """That of one solve, as `budget.py` counts it."""
         if self.iterative is None:
             return effort_of(work, size, None)
-        iterative = effort_of(work, size, getattr(self.iterative, "width", 0))
+        width = self.iterative.width if isinstance(self.iterative, BandedOrCG) else 0
+        iterative = effort_of(work, size, width)
         return jnp.where(densely & (self.dense is not None), effort_of(work, size, None), iterative)
 
 
@@ -116,8 +117,9 @@ def solve_model(
         return found._replace(work=Work.none().plus(found.work))
 
     iterative, dense, _ = Solvers.of(lagrangian.problem, lagrangian.terms, x.size)
-    if iterative is None or dense is None:
-        return solve(iterative or dense or PrimalSSN(), active)
+    if dense is None or iterative is None:
+        (only,) = filter(None, (dense, iterative))
+        return solve(only, active)
     by_cg, due = solve(iterative, active & ~densely), active & densely
     # A factor that depends on the loop keeps XLA from forming the matrix before it is due.
     return only_when(due, lambda one: solve(dense, due, one), jnp.ones_like(damping), by_cg)

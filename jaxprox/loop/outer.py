@@ -85,7 +85,7 @@ def take_step(setup: Setup, state: LoopState, assessed: Assessment, active: Arra
         multipliers=step.multipliers,
         memory=memory,
         cache=step.cache,
-        steps=state.steps + count(active),
+        steps=state.steps + count(active & setup.stepper.has_ended_a_step(memory)),
         table=table,
     )
 

@@ -67,7 +67,8 @@ class _PathSolver(NamedTuple):
 
         # A failed solve may have run far away, and would take the next ones with it.
         best, fresh = end.progress.best, self.fresh
-        solved = _Solved(best.x, getattr(best, "multipliers", None), lam, result.fun)
+        y = None if end.multipliers is None else best.multipliers
+        solved = _Solved(best.x, y, lam, result.fun)
         last, before = select(result.success, (solved, carry.last), (carry.last, carry.before))
         memory = select(result.success, setup.stepper.resume(end.memory, fresh.x), fresh.memory)
         metric = select(result.success, end.metric, fresh.metric)

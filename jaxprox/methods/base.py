@@ -142,6 +142,10 @@ class Stepper(Protocol[Memory]):
         """f's Hessian at the point last evaluated. It need only be right on the support."""
         return Hessian(self.problem.hessian(point), self.problem.gradient_cost)
 
+    def has_ended_a_step(self, memory: Memory) -> Array | bool:
+        """Whether the last call of `step` counts in `stats.steps`, and towards `max_steps`."""
+        return True
+
     def puts_off(self, memory: Memory) -> Array | bool:
         """Whether a step has wanted a part that the first stage lacks."""
         return False

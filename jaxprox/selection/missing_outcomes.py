@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian.terms import Split
 from jaxprox.losses import Logistic, Loss, Multinomial, NegativeBinomial, Poisson, Tweedie
+from jaxprox.numerics.vectors import probe
 from jaxprox.objective.centring import frees_intercept
 from jaxprox.objective.problem import Problem
+from jaxprox.penalties import Penalty
 
 
 def lacks_an_outcome(problem: Problem, x: Array, weights: Array, seen: Array) -> Array:
@@ -39,4 +42,11 @@ def _outcomes(loss: Loss) -> Array | None:
 def _ends_in_free_intercept(problem: Problem, x: Array, seen: Array) -> Array:
     """Whether the last row of x moves all predictions one way, at no cost in g."""
     column = problem.A.matvec(jnp.zeros(len(x), x.dtype).at[-1].set(1))
-    return jnp.all((column > 0) | (seen == 0)) & frees_intercept(problem.penalty, x)
+    return jnp.all((column > 0) | (seen == 0)) & _costs_nothing(problem.g, x)
+
+
+def _costs_nothing(g: Penalty, x: Array) -> Array:
+    if not isinstance(g, Split):
+        return frees_intercept(g.convex_part(), x)
+    change = g.linearize(x).push(jnp.zeros_like(x).at[-1].set(probe(0, x[-1])))
+    return jnp.all(change == 0) & _costs_nothing(g.kept, x)

@@ -1,8 +1,8 @@
 """A plain call first compiles only what most problems need, and the whole solver if one wants more.
 
-The first stage leaves out a dense working set's factorising and matrix-free solvers, the rounds
-that follow interior steps and, where `lam` is a scalar, the test for a tail. Where the whole solver
-would turn to those, it ends as `PUT_OFF`. The whole solver then starts again from x0: most runs are
+The first stage leaves out a dense working set's factorising and matrix-free solvers, the search for
+a feasible point by interior steps and, where `lam` is a scalar, the test for a tail. Where one of
+those is wanted, it ends as `PUT_OFF`. The whole solver then starts again from x0: most runs are
 far quicker than a compilation, and the result is then that of one unbroken solve.
 """
 

@@ -20,6 +20,7 @@ from jaxprox.tracing.literals import Place
 _LONG_TRACE, _LEAST_BATCH = 500, 8
 # Larger operands would be copied for no gain.
 _SMALL_OPERAND = 64
+_FLAT = ("stop_gradient", "sign", "floor", "ceil", "round")
 
 
 class _Row(NamedTuple):
@@ -53,8 +54,14 @@ def run(closed: Any, numbers: dict[Place, Any], *args: Any) -> list:
         if len(batch) == 1:
             values.update(zip(equations[0].outvars, apply(*map(_alone, rows[0])), strict=True))
             continue
-        columns = zip(equations[0].invars, zip(*rows, strict=True), strict=True)
-        results = jax.vmap(apply)(*(_stacked(column, atom.aval) for atom, column in columns))
+        columns = zip(zip(*rows, strict=True), equations[0].invars, strict=True)
+        stacked = [_stacked(column, atom.aval) for column, atom in columns]
+        axes = [None if each is None else 0 for each in stacked]
+        inputs = [
+            _alone(own) if each is None else each
+            for each, own in zip(stacked, rows[0], strict=True)
+        ]
+        results = jax.vmap(apply, axes, axis_size=len(batch))(*inputs)
         for index, equation in enumerate(equations):
             values.update(zip(equation.outvars, (_Row(a, index) for a in results), strict=True))
     return list(map(_alone, operands(literals.OUTPUTS, jaxpr.outvars)))
@@ -63,26 +70,22 @@ def run(closed: Any, numbers: dict[Place, Any], *args: Any) -> list:
 def _batches(jaxpr: Any) -> list[list[int]]:
     """The equations' positions, in an order that they can run in.
 
-    A batch's members have the same sources and the same uses. Otherwise one that needs no
-    derivative would get that of the rest, and an infinite one would turn them into NaN.
+    Derivatives reach a batch's members from the same sources, and reach the result from all or from
+    none. Otherwise a member would get a derivative of zero, which an infinite slope turns into NaN.
     """
-    uses = collections.defaultdict(set)
-    for equation in jaxpr.eqns:
-        for atom in _variables(equation):
-            uses[atom].add(equation.primitive)
     depths: dict[Any, int] = {}
     sources = {atom: frozenset([atom]) for atom in (*jaxpr.constvars, *jaxpr.invars)}
+    differentiated, nothing = _reaching_the_result(jaxpr), frozenset[Any]()
     alike: dict[tuple, list[int]] = collections.defaultdict(list)
     for index, equation in enumerate(jaxpr.eqns):
-        read = _variables(equation)
-        depth = 1 + max((depths.get(atom, 0) for atom in read), default=0)
-        origins = tuple(
-            sources[atom] if atom in read else frozenset() for atom in map(_name, equation.invars)
-        )
+        names = list(map(_name, equation.invars))
+        depth = 1 + max((depths.get(name, 0) for name in names), default=0)
+        origins = tuple(sources.get(name, nothing) for name in names)
+        reached = nothing.union(*origins) if _has_a_derivative(equation) else nothing
         for atom in equation.outvars:
-            depths[atom], sources[atom] = depth, frozenset().union(*origins)
-        used_by = tuple(frozenset(uses[atom]) for atom in equation.outvars)
-        alike[depth, _kind(equation) or index, origins, used_by].append(index)
+            depths[atom], sources[atom] = depth, reached
+        uses = tuple(atom in differentiated for atom in equation.outvars)
+        alike[depth, _kind(equation) or index, origins, uses].append(index)
     ordered = (alike[key] for key in sorted(alike, key=lambda key: key[0]))
     return [part for each in ordered for part in _whole_or_singly(each)]
 
@@ -96,16 +99,30 @@ def _name(atom: Any) -> Any:
     return None if isinstance(atom, Literal) else atom
 
 
-def _variables(equation: JaxprEqn) -> set:
-    return {atom for atom in equation.invars if not isinstance(atom, Literal)}
+def _reaching_the_result(jaxpr: Any) -> set:
+    """The variables whose derivatives do."""
+    found = set(map(_name, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if _has_a_derivative(equation) and found.intersection(equation.outvars):
+            found.update(map(_name, equation.invars))
+    return found
+
+
+def _has_a_derivative(equation: JaxprEqn) -> bool:
+    types: list[Any] = [atom.aval for atom in equation.outvars]
+    is_float = any(jnp.issubdtype(getattr(each, "dtype", bool), jnp.inexact) for each in types)
+    return is_float and not any(each.primitive.name in _FLAT for each in _with_inner(equation))
+
+
+def _with_inner(equation: JaxprEqn) -> list[JaxprEqn]:
+    bodies = jaxprs.inner_jaxprs(list(equation.params.values()))
+    return [equation, *(each for body in bodies for each in jaxprs.all_equations(body))]
 
 
 def _kind(equation: JaxprEqn) -> Hashable | None:
     """What equations share if one `vmap` can do for all; None if this must run alone."""
     types: list[Any] = [atom.aval for atom in equation.invars]
-    bodies = jaxprs.inner_jaxprs(list(equation.params.values()))
-    inner = (each for body in bodies for each in jaxprs.all_equations(body))
-    if not all(_is_plain(each.primitive.name) for each in (equation, *inner)):
+    if not all(_is_plain(each.primitive.name) for each in _with_inner(equation)):
         return None
     if not types or any(getattr(each, "size", np.inf) > _SMALL_OPERAND for each in types):
         return None
@@ -128,10 +145,14 @@ def _alone(value: Any) -> Any:
     return value
 
 
-def _stacked(column: tuple, aval: Any) -> Array:
-    """One operand of each equation in a batch, read from each of its sources once."""
+def _stacked(column: tuple, aval: Any) -> Array | None:
+    """One operand of each equation in a batch, with each source read once; None if shared."""
+    if all(each is column[0] for each in column):
+        return None
     if not any(isinstance(each, _Row | Array) for each in column):
-        return jnp.asarray(np.array(column, aval.dtype))
+        numbers = np.array(column, aval.dtype)
+        is_shared = len({each.tobytes() for each in numbers}) == 1
+        return None if is_shared else jnp.asarray(numbers)
     starts: dict[int, int] = {}
     parts, positions, length = [], [], 0
     for each in column:

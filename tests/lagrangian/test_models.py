@@ -93,3 +93,29 @@ def test_an_lp_with_a_flat_ray_of_solutions_does_not_drift_along_it():
     result = sparse_programs.solve(A, b, cost)
     assert result.status in (Status.CONVERGED, Status.STALLED) and np.max(result.x) < 1e7
     assert result.fun == pytest.approx(best, rel=1e-7 if result.success else 1e-4)
+
+
+@pytest.mark.slow
+def test_an_exponential_is_solved_from_far_on_either_side():
+    @jax.jit
+    def solve(start):
+        y, g = jnp.array([1.0, 3.0, 2.0]), P.NonNegative().of(jnp.diff)
+        return jp.minimize(
+            lambda x: jnp.sum(jnp.exp(x) - y * x), g, jnp.full(3, start), max_steps=20
+        )
+
+    for start in (-500.0, -60.0, 100.0):
+        assert solve(start).success
+        assert_allclose(solve(start).x, np.log([1, 2.5, 2.5]), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_logistic_fit_with_a_term_is_cross_validated():
+    rng, lams = np.random.default_rng(0), np.array([5.0, 1.0])
+    A = rng.normal(size=(60, 3))
+    f = jp.Datafit(
+        jp.losses.Logistic(1.0 * (A[:, 0] > rng.normal(size=60))), jp.operators.WithIntercept(A)
+    )
+    found = jp.cross_validate(f, P.L1(1.0).of(lambda x: x[:-1]), lams, folds=3)
+    expected = jp.cross_validate(f, P.FreeIntercept(P.L1(1.0)), lams, folds=3)
+    assert_allclose(found.losses, expected.losses, rtol=1e-6)

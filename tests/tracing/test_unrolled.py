@@ -49,6 +49,17 @@ def test_a_constant_with_an_infinite_slope_spoils_no_derivative():
     assert_allclose(jax.jit(jax.grad(hoist(f, x, zeros)))(x, zeros), roots.sum(axis=0) / 2)
 
 
+@pytest.mark.parametrize("weight", [lambda d: 2 * d < 5, lambda d: jax.lax.stop_gradient(2 * d)])
+def test_a_value_that_is_not_differentiated_spoils_no_derivative(weight):
+    def f(x):
+        places = np.linspace(0, 1, 60).tolist()
+        distances = ((jnp.sqrt((x - a) ** 2), jnp.sqrt((x - (-3 - a)) ** 2)) for a in places)
+        return sum(weight(near) * x**2 + 2 * far for near, far in distances)
+
+    x = jnp.zeros(())
+    assert jax.jit(jax.grad(hoist(f, x)))(x) == pytest.approx(120)
+
+
 def test_branches_and_callbacks_run_as_they_were_written():
     def double(value):
         return 2 * value
