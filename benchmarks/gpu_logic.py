@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 # A product with fewer entries than this is with something other than the data.
@@ -31,6 +32,8 @@ class Tally:
     waits: int = 0
     work: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     """The multiplications in matrix products and FFTs, by the bits of their floats."""
+    crowding: float = 0.0
+    """The greatest share of a large scattered sum's terms that take turns at one place."""
 
     @property
     def float32_share(self) -> float:
@@ -67,6 +70,10 @@ def _plain(equation: Any, inputs: list[_Value], tally: Tally) -> list[_Value]:
     ]:
         return _run(called[0], inputs, tally)
     _note_work(equation, tally)
+    if primitive.name == "scatter-add" and inputs[1].array.size >= _LEAST_MATRIX:
+        places = np.asarray(inputs[1].array)[..., 0].ravel()
+        counts = np.bincount(places[places < len(inputs[0].array)], minlength=1)
+        tally.crowding = max(tally.crowding, counts.max() / places.size)
     outputs = primitive.bind(*(each.array for each in inputs), **params)
     known = all(each.known for each in inputs)
     return [_Value(each, known) for each in (outputs if primitive.multiple_results else [outputs])]

@@ -52,8 +52,10 @@ def main() -> None:
         assert np.all(result.success)
         products, steps = int(np.sum(result.stats.products)), int(np.sum(result.stats.steps))
         share = f"{tally.float32_share:.0%}" if tally.work else ""
-        rows.append([name, steps, products, tally.waits, tally.waits / products, share])
-    print_table(["problem", "steps", "products", "waits", "for each", "in float32"], rows)
+        each = tally.waits / products, tally.waits / np.size(result.fun)
+        rows.append([name, steps, products, tally.waits, *each, share])
+    header = ["problem", "steps", "products", "waits", "for a product", "for a lam", "in float32"]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

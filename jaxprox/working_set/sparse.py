@@ -202,21 +202,27 @@ class _Tiled(Operator):
     def _over_tiles(self, add: Callable[[Tiles, Array], Array], start: Array) -> Array:
         """`add(tiles, total)` over those in use. Any others get a place past the last."""
 
-        def add_from(first: Array, length: int, total: Array) -> Array:
+        def add_from(first: Array, length: int, total: Array, skips_zeros: bool = False) -> Array:
             values, rows, places = (
                 lax.dynamic_slice_in_dim(array, first, length, allow_negative_indices=False)
                 for array in self.tiles[:3]
             )
             in_use = first + jnp.arange(length, dtype=jnp.int32) < self.tiles.used
             places = jnp.where(in_use, places, self.shape[1])
+            if skips_zeros:
+                rows = jnp.where(in_use[:, None] & (values != 0), rows, self.height)
             return add(Tiles(values, rows, places, self.tiles.used), total)
 
         def by_blocks() -> Array:
             passes = blocks(self.tiles.used, _BLOCK)
             return fori_loop(count(), passes, lambda i, t: add_from(i * _BLOCK, _BLOCK, t), start)
 
+        def at_once() -> Array:
+            # Atomic adds to one place take turns, and all the padding is in row 0.
+            return add_from(count(), len(self.tiles.places), start, skips_zeros=True)
+
         # An accelerator would make the host wait at each block.
-        return by_platform(by_blocks, lambda: add_from(count(), len(self.tiles.places), start))
+        return by_platform(by_blocks, at_once)
 
     def matvec(self, x: Array) -> Array:
         def add(tiles: Tiles, total: Array) -> Array:
@@ -237,7 +243,7 @@ class _Tiled(Operator):
 
 
 def _pick(array: Array, indices: Array) -> Array:
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
 def _add_at(array: Array, indices: Array, terms: Array) -> Array:

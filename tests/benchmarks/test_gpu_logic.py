@@ -68,3 +68,15 @@ def test_solves_reach_the_answer_of_the_cpu(name, most_waits):
     result, tally = run_as_on_a_gpu(jp.minimize, *parts)
     assert result.success and tally.waits <= most_waits * result.stats.products
     assert_allclose(result.fun, jp.minimize(*parts).fun, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_padding_of_a_sparse_working_set_adds_to_no_row():
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random(400, 600, 0.02, rng=rng)
+    y = A @ (rng.random(600) < 0.02) + 0.1 * rng.normal(size=400)
+    f, g = jp.Datafit(jp.losses.Squared(y), A), jp.penalties.L1(np.abs(A.T @ y).max() / 5)
+    parts = jax.device_put((f, g, np.zeros(600)))
+    result, tally = run_as_on_a_gpu(jp.minimize, *parts)
+    assert result.success and 0 < tally.crowding < 0.05
+    assert_allclose(result.fun, jp.minimize(*parts).fun, rtol=1e-10)
