@@ -151,11 +151,9 @@ def _judge(
         search = review(
             last.search, problem, terms, *ends_of_round, outcome.finished, seen_feasible
         )
-        search = select(
-            outcome.wants_search & ~found.feasible,
-            last.search._replace(ended=jnp.array(False)),
-            search,
-        )
+        # A round that has not minimised the violation can end a search only by success.
+        resumed = last.search._replace(ended=jnp.array(False))
+        search = select(outcome.wants_search & ~found.feasible, resumed, search)
     unsettled = outcome.descending | is_drifting(last.progress, point.x, found)
     wandered = has_wandered(last.progress, point.x, found, scales)
     here = Best(point.x, y, found.withheld(setup.default_rule & (unsettled | wandered)))

@@ -1,4 +1,4 @@
-"""The effort that an LP or a QP is given, since semismooth rounds could crawl for hours.
+"""The effort that an LP or a QP is given, since its rounds could crawl for hours.
 
 Effort is counted in steps of CG, and a factorisation as the steps that would take as long.
 """

@@ -19,7 +19,7 @@ from jaxprox.numerics.vectors import epsilon, norm, ratio
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
 # The diagonal is raised by this many roundings, and by this factor more after a failure.
-_ROUNDINGS, _MORE_ROUNDINGS = 4, 30
+_FIRST_RAISE, _RAISE_GROWTH = 4, 30
 # r is between eps to these powers, over the stiffness.
 _LEAST_POWER, _MOST_POWER = -0.4, -0.9
 # The steps end after this many in all, this many that have halved no error, or this many faces.
@@ -74,7 +74,7 @@ def solve_program(program: Program, plan: Plan, active: Array) -> Solution:
 def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     scales, at, warm, no = program.scales, program.centre, plan.warm, jnp.array(False)
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
-    mu, share = scales.stiffness * plan.reach**2, _ROUNDINGS * epsilon(at.y)
+    mu, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
     interior = near_the_path(program, mu)
     return _State(
         interior=interior,
@@ -111,7 +111,7 @@ def _step(program: Program, state: _State, first: _State) -> _State:
     is_late = interior.mu <= eps**_LATE_POWER * first.interior.mu
     tries = moves & (agrees | is_late) & (interior.mu <= state.next_face_mu)
     faces = state.faces + count(tries)
-    share = jnp.where(factorised, state.share, _MORE_ROUNDINGS * state.share)
+    share = jnp.where(factorised, state.share, _RAISE_GROWTH * state.share)
     missed = _missed(program, moved)
     errors = jnp.stack([moved.mu, missed])
     halved = moves & (errors < state.marks / 2)

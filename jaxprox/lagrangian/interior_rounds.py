@@ -22,7 +22,7 @@ from jaxprox.tracing.control import count, select
 
 # The first damping of an f that is not quadratic, over its stiffness: at a cold start, and a warm.
 _COLD_DAMPING, _WARM_DAMPING = 1e-2, 1e-6
-# The damping falls by this factor after a full step, and rises by at most this after a short one.
+# The damping falls by this factor after a full step, and rises by it after a failure.
 _DAMPING_FACTOR = 100
 # The next round mends what a step for such an f leaves, which may be eps to this power of it.
 _SLACK_POWER = 0.4

@@ -9,6 +9,7 @@ from jaxprox.lagrangian import rays
 from jaxprox.lagrangian.interior import Solution
 from jaxprox.lagrangian.line_search import Trial, search_line
 from jaxprox.lagrangian.moves import Start
+from jaxprox.lagrangian.optimality import ROUNDINGS
 from jaxprox.lagrangian.program import Plan, Position, Program
 from jaxprox.numerics.vectors import dot, epsilon, sums
 from jaxprox.objective.problem import Problem
@@ -18,8 +19,6 @@ from jaxprox.tracing.control import count, select
 NEARLY_FULL = 0.99
 """A step that ends on a bound where f has no gradient, as an entropy's may, is cut to this."""
 
-# The roundings that a computed value is taken to be off by.
-_ROUNDINGS = 4
 # A coordinate that cannot reach zero stops within this share of a rounding of a typical one.
 _NEGLIGIBLE = 0.1
 # A step of over this many times x's length leaves more rounding than another round would.
@@ -93,7 +92,7 @@ def _fall_and_noise(program: Program, start: Start, end: Position) -> tuple[Arra
     fall, of_rows = sums(before - after, end.y * (end.y / scales.rows[None]))
     force = scales.force + jnp.sqrt(of_rows)
     size = abs(start.point.smooth) + force * scales.length / end.step.size**0.5
-    return fall, _ROUNDINGS * epsilon(size) * size
+    return fall, ROUNDINGS * epsilon(size) * size
 
 
 def _search(

@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     final: Array
     """Whether more rounds would add little, so that its point need only be nearly optimal."""
     wants_search: Array
-    """Whether it has failed as it would if there were no feasible point."""
+    """Whether the search for a feasible point should start or, if it has, go on as it was."""
     continues: Array
     """Whether the next round counts as part of this one."""
     along_a_ray: Array

@@ -12,7 +12,7 @@ from jax import Array
 from jaxprox.lagrangian.budget import ALLOWANCE
 from jaxprox.lagrangian.function import Evaluated, Lagrangian
 from jaxprox.lagrangian.line_search import Trial, search_line
-from jaxprox.lagrangian.optimality import imbalance
+from jaxprox.lagrangian.optimality import ROUNDINGS, imbalance
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.systems import Solvers, solve_model
 from jaxprox.numerics.search import Search
@@ -34,8 +34,6 @@ _MOST_FOR_KINKS = 0.3
 _LEAST_SHIFT = 1e-3
 # A run is stuck after this many steps that cut neither the value, nor the imbalance to this share.
 _PATIENCE, _FALL = 3, 0.7
-# The roundings that a computed value is taken to be off by.
-_ROUNDINGS = 4
 
 
 class Goal(NamedTuple):
@@ -171,7 +169,7 @@ def _noise(at: Evaluated, scales: Scales) -> Array:
     force = scales.force_of(at.point.gradient) + scales.row_force(at.multipliers)
     size = jnp.abs(at.point.smooth) + jnp.abs(at.point.penalty_value) + jnp.abs(at.value)
     # The roundings of x's entries are independent, so they add as squares.
-    return _ROUNDINGS * epsilon(size) * (size + force * scales.length / at.x.size**0.5)
+    return ROUNDINGS * epsilon(size) * (size + force * scales.length / at.x.size**0.5)
 
 
 def _adapt(damping: Array, size: Array, indefinite: Array, scales: Scales) -> Array:

@@ -23,6 +23,9 @@ from jaxprox.objective.problem import Point, Problem
 from jaxprox.objective.stopping import measure_stationarity
 from jaxprox.penalties import Penalty
 
+ROUNDINGS = 4
+"""Those that a computed value is taken to be off by."""
+
 # Errors are of first order in the objective, so this leaves it eight digits and one to spare.
 _TOLERANCE = 1e-9
 # float32 cannot reach that, and its multipliers are good to about this many roundings.
@@ -34,8 +37,6 @@ _STATIONARITY_SLACK = {"float32": 30, "float64": 1000}
 # The share of the reach by which a row may miss its constraint: strictly, since people test
 # constraints absolutely, and by the loose rule.
 _ROW_TOLERANCES = {"float32": (1e-6, 1e-6), "float64": (2e-13, 1e-9)}
-# The roundings that a sum of many terms is taken to be off by.
-_ROUNDINGS = 4
 # A row whose terms all vanish is met to this many roundings of x's typical entry.
 _VANISHING_ROW = {"float32": 0.05, "float64": 32}
 # x is at rest, if not yet accurate, with this share of the forces or this many times the noise.
@@ -176,12 +177,12 @@ def measure_optimality(
 def row_rounding(rows: Array, scales: Scales) -> Array:
     """The error that rounding may leave in each row of c."""
     vanishing = _VANISHING_ROW[rows.dtype.name] * scales.in_rows(scales.extent)
-    return epsilon(rows) * (_ROUNDINGS * (scales.row_sizes + jnp.abs(rows)) + vanishing)
+    return epsilon(rows) * (ROUNDINGS * (scales.row_sizes + jnp.abs(rows)) + vanishing)
 
 
 def _gradient_noise(multipliers: Array, scales: Scales) -> Array:
     """The error that rounding may leave in the Lagrangian's gradient."""
-    eps = _ROUNDINGS * epsilon(multipliers)
+    eps = ROUNDINGS * epsilon(multipliers)
     of_rows = jnp.minimum(eps * scales.row_force(multipliers), _MOST_EXCUSED * scales.force)
     return eps * scales.gradient_terms + of_rows
 
@@ -194,7 +195,7 @@ def _energy(
     That is only the rounding of f. What rounding costs in a penalty with a large weight is a real
     loss, unless the whole objective is nothing but rounding, as for an exact fit.
     """
-    h, eps = terms.h, _ROUNDINGS * epsilon(rounding)
+    h, eps = terms.h, ROUNDINGS * epsilon(rounding)
     # A constant in f, such as a shift brings, is no part of what f could still gain.
     of_f = jnp.fmin(jnp.abs(point.smooth), scales.slope**2 / scales.curvature)
     kept, values = of_f + jnp.abs(point.penalty_value), jnp.abs(values)

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian.optimality import ROUNDINGS
 from jaxprox.lagrangian.program import Program
 from jaxprox.numerics.vectors import epsilon, ratio, sums
 from jaxprox.objective.problem import Point, Problem
 
 # A ray may leave its rows by this many roundings, and a near miss by eps to this power.
 _ROW_ROUNDINGS, _NEARLY_POWER = 64, 0.3
-# f may curve along it by this many roundings, and its slope must exceed as many of the gradient.
-_ROUNDINGS = 4
 # A coordinate that makes up this share of the step has no curvature, or one that cancels to this.
 _SHARE = 0.01
 
@@ -42,17 +41,17 @@ def follow(program: Program, start: Point, step: Array, length: Array, is_quadra
         program.hessian(unit) * unit,
         jnp.where(is_large, abs(program.diagonal) * unit**2, 0),
     )
-    is_flat = curvature <= _ROUNDINGS * eps * scales.curvature
+    is_flat = curvature <= ROUNDINGS * eps * scales.curvature
     is_flat &= (of_large == 0) | (curvature <= _SHARE * of_large)
 
     change = program.c.push(unit)[None]
     blocked = ratio(kinks.violation(change), scales.in_rows(jnp.ones_like(length))[None])
     of_penalties, blocked = sums(kinks.value(change), largest=(blocked,))
-    noise = _ROUNDINGS * eps * (scales.force + scales.curvature * scales.extent)
+    noise = ROUNDINGS * eps * (scales.force + scales.curvature * scales.extent)
     falls = is_flat & (slope + of_penalties < -noise)
     if not is_quadratic:
         # The ray is flat only to rounding, and that curvature must not undo its slope.
-        reach = -(slope + of_penalties) / (_ROUNDINGS * eps * scales.curvature)
+        reach = -(slope + of_penalties) / (ROUNDINGS * eps * scales.curvature)
         far = _mean_slope(program.problem, start, unit, jnp.clip(reach, length, length / eps**2))
         falls &= far + of_penalties < (slope + of_penalties) / 2
     is_open = is_flat & (blocked <= eps**_NEARLY_POWER) & (length > eps**0.75 * scales.length)
