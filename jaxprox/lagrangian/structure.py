@@ -33,6 +33,7 @@ _FACTORISATIONS, _COST_PER_ENTRY = 20, 30
 _MODELS = 4
 # Cheaper rounds hardly ever finish with fewer products than this.
 _FEW_PRODUCTS = 3000
+_FEW_UNKNOWNS = 32
 
 
 def with_structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Split:
@@ -49,8 +50,7 @@ def _structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Stru
     if not (x.size and rows) or terms.image_shape or not _is_piecewise_linear(terms):
         return Structure(width)
     is_program = _is_quadratic(f)
-    # Curve fits creep along valleys in many steps, and semismooth ones are the cheaper.
-    if isinstance(f, ModelFit) and not is_program and x.size <= DENSE_HESSIAN_SIZE:
+    if not is_program and _suits_semismooth_steps(f, x):
         return Structure(width)
     if width is not None or x.size * length <= _MOST_ENTRIES:
         after = _products_worth(f, terms, x, width) * (1 if is_program else _MODELS)
@@ -58,6 +58,15 @@ def _structure(f: Datafit | ModelFit | BlackBox, terms: Split, x: Array) -> Stru
     if not is_program or any(map(_is_known_to_be_wide, terms.maps)):
         return Structure(is_program=is_program)
     return Structure(None, GUESSED_WIDTH, 0, is_program)
+
+
+def _suits_semismooth_steps(f: Datafit | ModelFit | BlackBox, x: Array) -> bool:
+    """With few unknowns they find the active rows soon, and cost less than a QP for each model."""
+    if isinstance(f, ModelFit):
+        # Curve fits creep along valleys, in many steps.
+        return x.size <= DENSE_HESSIAN_SIZE
+    # In float32 their weights magnify rounding, and they stall several times as often.
+    return x.size <= _FEW_UNKNOWNS and x.dtype == np.float64
 
 
 def _products_worth(f: Any, terms: Split, x: Array, width: int | None) -> int:

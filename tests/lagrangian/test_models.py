@@ -12,6 +12,7 @@ import jaxprox as jp
 from benchmarks.constrained import sparse_programs
 from jaxprox import Status
 from jaxprox import penalties as P
+from jaxprox.lagrangian import structure
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 
@@ -20,6 +21,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 def _strict():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
+
+
+@pytest.fixture(params=["interior", "as chosen"])
+def _both_kinds_of_round(request, monkeypatch):
+    """In float64, so few unknowns would get semismooth rounds."""
+    if request.param == "interior":
+        monkeypatch.setattr(structure, "_FEW_UNKNOWNS", 0)
 
 
 @pytest.mark.slow
@@ -50,6 +58,7 @@ def test_a_cold_entropy_has_coordinates_at_every_scale(dtype, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_both_kinds_of_round")
 def test_a_minimum_need_only_be_convex_along_its_face():
     g = P.Box(0.0, 42.0) + P.Box(None, 72.0).of(lambda x: x[0] + 2 * x[1] + 2 * x[2])
     result = jp.minimize(lambda x: -x[0] * x[1] * x[2], g, np.full(3, 10.0))
@@ -74,6 +83,7 @@ def test_a_faint_curvature_is_not_taken_for_a_ray(dtype, faint):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_both_kinds_of_round")
 def test_a_slope_that_turns_far_away_is_not_a_ray():
     @jax.jit
     def solve(turn):
@@ -96,6 +106,7 @@ def test_an_lp_with_a_flat_ray_of_solutions_does_not_drift_along_it():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_both_kinds_of_round")
 def test_an_exponential_is_solved_from_far_on_either_side():
     @jax.jit
     def solve(start):
