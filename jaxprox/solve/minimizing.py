@@ -9,8 +9,8 @@ from jax import Array
 from jaxprox.lagrangian.method import Multipliers
 from jaxprox.lagrangian.terms import Split, take_terms
 from jaxprox.loop import null_model, outer, sweep
-from jaxprox.methods import ProxNewton
 from jaxprox.methods.base import Method
+from jaxprox.methods.default import is_untouched_default
 from jaxprox.numerics.vectors import finite_or_zero
 from jaxprox.penalties.algebra import describe
 from jaxprox.result import Result, warn_on_failure
@@ -128,7 +128,7 @@ def _inputs(task: Task, *arrays: Array | None, warm: bool = False) -> tuple:
     """The loops are never differentiated."""
     method = task.method
     if isinstance(task.problem.g, Split):
-        if not isinstance(method, ProxNewton) or method.curvature or method.inner:
+        if not is_untouched_default(method):
             raise ValueError(
                 f"{describe(task.problem.g)} has no prox, so it needs the default method: leave "
                 f"out method={type(method).__name__}(...)"

@@ -18,7 +18,7 @@ def run(closed: Any, numbers: dict[Place, Any], *args: Any) -> list:
     Jitted functions that close over arrays are inlined, so that an enclosing trace sees the arrays.
     """
     values = _values(closed, closed.eqns, numbers, args)
-    return _operands(values, numbers, literals.OUTPUTS, jaxprs.opened(closed).outvars)
+    return read_operands(values, numbers, literals.OUTPUTS, jaxprs.opened(closed).outvars)
 
 
 def run_linear_solve_uncast(closed: Any, b: Any) -> Any:
@@ -41,7 +41,7 @@ def _values(closed: Any, equations: list[JaxprEqn], numbers: dict[Place, Any], a
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     with_changed_body = {place[0] for place in numbers if len(place) > 2}
     for index, equation in enumerate(equations):
-        operands = _operands(values, numbers, index, equation.invars)
+        operands = read_operands(values, numbers, index, equation.invars)
         if index in with_changed_body or jaxprs.hides_arrays(equation):
             bodies: list[Callable] = [
                 functools.partial(run, body, literals.within((index, which), numbers))
@@ -54,7 +54,8 @@ def _values(closed: Any, equations: list[JaxprEqn], numbers: dict[Place, Any], a
     return values
 
 
-def _operands(values: dict, numbers: dict[Place, Any], index: int, atoms: Sequence) -> list:
+def read_operands(values: dict, numbers: dict[Place, Any], index: int, atoms: Sequence) -> list:
+    """The operands of equation `index`, with `numbers` in place of its literals."""
     return [numbers.get((index, at), _read(values, atom)) for at, atom in enumerate(atoms)]
 
 

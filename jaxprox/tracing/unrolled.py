@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxprox.tracing import jaxprs, literals, varying
+from jaxprox.tracing.interpreter import read_operands
 from jaxprox.tracing.literals import Place
 
 # A trace is long from this many equations on. Fewer than this many like ones are left as they are.
@@ -42,14 +43,9 @@ def run(closed: Any, numbers: dict[Place, Any], *args: Any) -> list:
     jaxpr = jaxprs.opened(closed)
     inputs = [*jaxprs.constants(closed), *args]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def operands(index: int, atoms: list) -> list:
-        given = (atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms)
-        return [numbers.get((index, at), each) for at, each in enumerate(given)]
-
     for batch in _batches(jaxpr):
         equations = [jaxpr.eqns[index] for index in batch]
-        rows = [operands(index, jaxpr.eqns[index].invars) for index in batch]
+        rows = [read_operands(values, numbers, index, jaxpr.eqns[index].invars) for index in batch]
         apply = jaxprs.as_function(equations[0], jaxpr)
         if len(batch) == 1:
             values.update(zip(equations[0].outvars, apply(*map(_alone, rows[0])), strict=True))
@@ -64,7 +60,7 @@ def run(closed: Any, numbers: dict[Place, Any], *args: Any) -> list:
         results = jax.vmap(apply, axes, axis_size=len(batch))(*inputs)
         for index, equation in enumerate(equations):
             values.update(zip(equation.outvars, (_Row(a, index) for a in results), strict=True))
-    return list(map(_alone, operands(literals.OUTPUTS, jaxpr.outvars)))
+    return list(map(_alone, read_operands(values, numbers, literals.OUTPUTS, jaxpr.outvars)))
 
 
 def _batches(jaxpr: Any) -> list[list[int]]:
