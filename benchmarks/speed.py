@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 
 from benchmarks import paper_cases as paper
 from benchmarks.records import RESULTS, Records, machine, print_table
-from benchmarks.workloads import black_box, logistic, paths, responses, student_t
+from benchmarks.workloads import black_box, hard_faces, logistic, paths, responses, student_t
 from benchmarks.workloads.comparison import Comparison
 
 
@@ -25,6 +25,7 @@ def workloads(size: int) -> dict[str, Callable[[], Iterator[Comparison]]]:
         "responses": responses.compare,
         "paths": paths.compare,
         "real-paths": paths.compare_on_real_data,
+        "hard-faces": hard_faces.compare,
         "cross-validation": paths.compare_cross_validation,
         "black-box": black_box.compare,
         "student-t": lambda: student_t.compare(size),

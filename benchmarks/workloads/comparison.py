@@ -76,11 +76,13 @@ def l1_residual(x: np.ndarray, gradient: np.ndarray, lam: Any) -> float:
     return float(np.max(np.linalg.norm(x - v + np.clip(v, -lam, lam), axis=-1)))
 
 
-def correlated_columns(m: int, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Gaussian columns with correlation `0.6^|i - j|`."""
+def correlated_columns(
+    m: int, n: int, rng: np.random.Generator, correlation: float = 0.6
+) -> np.ndarray:
+    """Gaussian columns, each with this correlation with the last."""
     A = rng.normal(size=(m, n))
     for j in range(1, n):
-        A[:, j] = 0.6 * A[:, j - 1] + 0.8 * A[:, j]
+        A[:, j] = correlation * A[:, j - 1] + (1 - correlation**2) ** 0.5 * A[:, j]
     return A
 
 

@@ -1,4 +1,4 @@
-"""Paths of 50 penalties on data matrices, with objectives computed in NumPy from x alone."""
+"""Paths of penalties on data matrices, with objectives computed in NumPy from x alone."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,17 +24,19 @@ class PathProblem:
     divisor: float
     """lam falls from its maximum to that over this."""
     group_size: int = 1
+    non_negative: bool = False
+    length: int = LENGTH
 
     @property
     def lams(self) -> np.ndarray:
         pull = self.A.T @ (self.y - 0.5 * self.logistic)
-        return self._norms(pull).max() * np.geomspace(1, 1 / self.divisor, LENGTH)
+        return self._norms(pull).max() * np.geomspace(1, 1 / self.divisor, self.length)
 
     def parts(self) -> tuple[jp.Datafit, jp.penalties.Penalty]:
         loss = (jp.losses.Logistic if self.logistic else jp.losses.Squared)(self.y)
         size = self.group_size
         g = jp.penalties.L1(1.0) if size == 1 else jp.penalties.GroupL2(1.0, size)
-        return jp.Datafit(loss, self.A), g
+        return jp.Datafit(loss, self.A), g + jp.penalties.NonNegative() if self.non_negative else g
 
     def objectives(self, x: Any) -> np.ndarray:
         """For x with a row for each lam."""
@@ -55,11 +57,17 @@ def _responses(margins: np.ndarray, logistic: bool, rng: np.random.Generator) ->
 
 
 def gaussian(
-    shape: tuple[int, int], logistic: bool, divisor: float, group_size: int = 1, seed: int = 0
+    shape: tuple[int, int],
+    logistic: bool,
+    divisor: float,
+    group_size: int = 1,
+    seed: int = 0,
+    correlation: float = 0.6,
 ) -> PathProblem:
     """Correlated Gaussian columns, of which 20 (logistic) or 50 matter."""
     rng = np.random.default_rng(seed)
-    A, signal = correlated_columns(*shape, rng), np.zeros((shape[1] // group_size, group_size))
+    A = correlated_columns(*shape, rng, correlation)
+    signal = np.zeros((shape[1] // group_size, group_size))
     chosen = rng.choice(len(signal), (20 if logistic else 50) // group_size, replace=False)
     signal[chosen] = rng.normal(size=(len(chosen), group_size))
     return PathProblem(
@@ -78,6 +86,16 @@ def words(documents: int = 10_000, vocabulary: int = 40_000, seed: int = 0) -> P
     signal[rng.choice(min(2000, vocabulary), 200, replace=False)] = 2 * rng.normal(size=200)
     margins = A @ signal
     return PathProblem(A, _responses(margins - np.median(margins), True, rng), True, 100)
+
+
+def spikes(size: int = 10_000, spread: float = 5.0, seed: int = 0) -> PathProblem:
+    """One place in 50 has a spike. Each column is a Gaussian peak, cut off at four spreads."""
+    rng, offsets = np.random.default_rng(seed), np.arange(-int(4 * spread), int(4 * spread) + 1)
+    peak = np.exp(-((offsets / spread) ** 2) / 2)
+    A = scipy.sparse.diags_array(list(peak), offsets=list(offsets), shape=(size, size)).tocsr()
+    signal = np.where(rng.random(size) < 0.02, rng.exponential(size=size), 0)
+    y = A @ signal + 0.02 * rng.normal(size=size)
+    return PathProblem(A, y, False, 1000, non_negative=True, length=20)
 
 
 def _standardized(table: Any) -> np.ndarray:

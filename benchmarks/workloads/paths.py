@@ -38,7 +38,7 @@ def _cross_validate(f: Any, g: Any, lams: Any, tol: Any) -> jp.CrossValidation:
     return jp.cross_validate(f, g, lams, folds=FOLDS, tol=tol)
 
 
-class _Race:
+class Race:
     """One problem, with the best objectives that the default tolerance finds."""
 
     def __init__(self, problem: PathProblem) -> None:
@@ -123,7 +123,7 @@ def _by_skglm(problem: PathProblem) -> Callable[[float], Any]:
     return solve
 
 
-def _best_adelie(race: _Race) -> Entry:
+def _best_adelie(race: Race) -> Entry:
     """On one thread or two, whichever is quicker."""
     entries = [race.peer("adelie", _by_adelie(race.problem, n), _ladder(-5, -16)) for n in (1, 2)]
     return min(entries, key=lambda each: (each.residual > GAP, each.seconds))
@@ -131,17 +131,17 @@ def _best_adelie(race: _Race) -> Entry:
 
 def _compare(kind: str, problems: dict[str, Callable], target: float) -> Iterator[Comparison]:
     for name, make in problems.items():
-        race = _Race(make())
+        race = Race(make())
         ours = race.ours()
         yield Comparison(f"{kind} paths / adelie", name, target, GAP, ours, _best_adelie(race))
         by_skglm = race.peer("skglm", _by_skglm(race.problem), _ladder(-3, -12)[::2])
         yield Comparison(f"{kind} paths / skglm", name, 1, GAP, ours, by_skglm)
-        yield Comparison("default tol / 1e-6", name, 1 / 3, GAP, race.default, ours)
+        yield Comparison("default tol / 1e-6", name, 1 / 2.5, GAP, race.default, ours)
 
 
 def compare() -> Iterator[Comparison]:
-    yield from _compare("dense", path_problems.DENSE, 1.25)
-    yield from _compare("sparse", path_problems.SPARSE, 0.33)
+    yield from _compare("dense", path_problems.DENSE, 2)
+    yield from _compare("sparse", path_problems.SPARSE, 1.2)
 
 
 def compare_on_real_data() -> Iterator[Comparison]:
@@ -151,18 +151,18 @@ def compare_on_real_data() -> Iterator[Comparison]:
 def compare_cross_validation() -> Iterator[Comparison]:
     """Five folds and a fit to all the data, at the tolerance that certifies that last path."""
     for name in [name for name in path_problems.DENSE if name.startswith("lasso")]:
-        race = _Race(path_problems.DENSE[name]())
+        race = Race(path_problems.DENSE[name]())
         timed = _cross_validate.time(*race.arguments, race.tol)
         ours = entry("jaxprox", timed, race.gap(timed.output.path.x))
         for peer in (_adelie_cross_validation(race), _lasso_cv(race)):
-            yield Comparison(f"cross-validation / {peer.name}", name, 1, GAP, ours, peer)
+            yield Comparison(f"cross-validation / {peer.name}", name, 1.2, GAP, ours, peer)
 
 
-def _first_certified(race: _Race, solve: Callable[[float], Any], ladder: np.ndarray) -> float:
+def _first_certified(race: Race, solve: Callable[[float], Any], ladder: np.ndarray) -> float:
     return next((tol for tol in ladder if race.gap(solve(tol)) <= GAP), ladder[-1])
 
 
-def _adelie_cross_validation(race: _Race) -> Entry:
+def _adelie_cross_validation(race: Race) -> Entry:
     problem, X = race.problem, _by_columns(race.problem.A)
     solve = _by_adelie(problem, threads=1)
     tol = _first_certified(race, solve, _ladder(-5, -16))
@@ -176,7 +176,7 @@ def _adelie_cross_validation(race: _Race) -> Entry:
     return entry("adelie", timed, race.gap(timed.output))
 
 
-def _lasso_cv(race: _Race) -> Entry:
+def _lasso_cv(race: Race) -> Entry:
     problem, X = race.problem, _by_columns(race.problem.A)
     alphas = race.lams / len(problem.y)
 

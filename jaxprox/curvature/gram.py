@@ -29,6 +29,8 @@ class FixedGram(Curvature):
 
     @classmethod
     def of(cls, problem: Problem) -> "FixedGram":
+        if problem.known_gram is not None:
+            return cls(problem.known_gram.completed(problem))
         return cls(gram_matrix(problem.A, problem.loss.weights))
 
     def build(

@@ -15,11 +15,16 @@ _ROW_BLOCK = 1024
 
 def gram_matrix(A: Operator, weights: Array | None) -> Array:
     """`A^T diag(weights) A`, for an `explicit` A."""
-    # With several devices the rows may be sharded, and to pick some would gather them all.
-    if weights is not None and A.shape[0] >= 2 * _ROW_BLOCK and jax.device_count() == 1:
+    if weights is not None and skips_rows(A):
         return _in_blocks(A, weights)
     columns = A.columns() if weights is None else A.columns() * jnp.sqrt(weights)[:, None]
     return columns.T @ columns
+
+
+def skips_rows(A: Operator) -> bool:
+    """Whether rows of zero weight cost `gram_matrix` nothing."""
+    # With several devices the rows may be sharded, and to pick some would gather them all.
+    return A.shape[0] >= 2 * _ROW_BLOCK and jax.device_count() == 1
 
 
 def gram_matrix_of_outputs(A: Operator, weigh: LinearMap, outputs: int, dtype: DTypeLike) -> Array:

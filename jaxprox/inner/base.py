@@ -108,6 +108,10 @@ class InnerSolver(Pytree):
         """Whether a subproblem has wanted a part that the first stage lacks."""
         return False
 
+    def ignores_conditioning(self, state: OwnState, columns: OwnState) -> Array | bool:
+        """Whether the next subproblem would cost no less for being damped or solved roughly."""
+        return False
+
     def solve(
         self, subproblem: Subproblem, state: OwnState, active: Array
     ) -> tuple[Solution, OwnState]:

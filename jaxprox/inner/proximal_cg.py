@@ -19,7 +19,6 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties.restriction import evened, is_transparent
 from jaxprox.tracing.control import count, select, while_in_blocks
-from jaxprox.tracing.pytree import static
 
 # Below this squared sine of their angle, p and s do not span a plane that rounding leaves intact.
 _LEAST_SINE_SQUARED = 1e-6
@@ -85,7 +84,7 @@ class ProximalCG(InnerSolver):
     On a user's own penalty it is FISTA alone, which does not differentiate the penalty's value.
     """
 
-    max_steps: int = static(kw_only=True)
+    max_steps: Array | int
 
     def init(self, problem: Problem, x: Array) -> Array:
         """The state is the bound on the curvature that last held, in the metric."""
@@ -101,7 +100,7 @@ class ProximalCG(InnerSolver):
 
         def iterate(last: tuple[Array, Array]) -> tuple[Array, Array]:
             vectors, scalars = _iterate(subproblem, metric, _Vectors(*last[0]), _Scalars(*last[1]))
-            running = scalars.running & (scalars.steps < self.max_steps)
+            running = scalars.running & (scalars.steps < jnp.asarray(self.max_steps, x.dtype))
             return stacked(vectors, scalars._replace(running=running))
 
         none = jnp.zeros_like(x)

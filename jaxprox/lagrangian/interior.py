@@ -12,10 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.central_path import Direction, Interior, near_the_path
+from jaxprox.inner.central_path import Direction, Slacks, near_the_path
 from jaxprox.lagrangian.face_steps import Face, after_step
 from jaxprox.lagrangian.program import Plan, Position, Program, Sizes
-from jaxprox.numerics.vectors import epsilon, norm, ratio
+from jaxprox.numerics.vectors import epsilon, norm, ratio, sums
+from jaxprox.penalties.kinks import Kinks
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
 # The diagonal is raised by this many roundings, and by this factor more after a failure.
@@ -30,6 +31,29 @@ _FALL_BETWEEN_FACES = 30
 _LATE_POWER = 0.6
 # Without a face, a point is of use if its errors are within eps to this power of their sizes.
 _USEFUL_POWER = 0.4
+
+
+class Interior(NamedTuple):
+    """A point near the central path."""
+
+    at: Position
+    slacks: Slacks
+    side: Array
+    """That of the `Face` which the steps seem bound for."""
+
+    @property
+    def mu(self) -> Array:
+        return self.slacks.mu
+
+    def after_step(self, kinks: Kinks, at: Position, way: Direction) -> tuple["Interior", Array]:
+        """The next point, and whether it agrees with this one on the face."""
+        old, new = self.slacks, self.slacks.moved(kinks, way)
+        # Of each pair one tends to zero, and it falls by the greater share (Tapia's indicator).
+        leaves = kinks.finite_sides & (new.room / old.room < ratio(new.excess, old.excess))
+        right = leaves[0] & ~(leaves[1] & (new.room[1] < new.room[0]))
+        side = jnp.where(right | ~kinks.exist, count(1), -count(leaves[1]))
+        agrees = (sums(count(side != self.side))[0] == 0) & (new.mu <= old.mu / 2)
+        return Interior(at, new, side), agrees
 
 
 class _State(NamedTuple):
@@ -75,7 +99,9 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     scales, at, warm, no = program.scales, program.centre, plan.warm, jnp.array(False)
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
     mu, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
-    interior = near_the_path(program, mu)
+    weights = scales.row_weights
+    y, slacks = near_the_path(program.kinks, weights[None] * at.beyond, weights, mu, at.y)
+    interior = Interior(program.with_multipliers(at, y), slacks, program.side)
     return _State(
         interior=interior,
         face=Face.of(program, at, program.side),
@@ -136,7 +162,8 @@ def _step(program: Program, state: _State, first: _State) -> _State:
 
 def _direction(program: Program, state: _State, at: Position) -> Direction:
     """Two solves with one factor: predictor and corrector or, on a face, two updates of y."""
-    now, kinks, r = state.interior, program.kinks, state.weight * program.scales.row_weights[None]
+    now, kinks = state.interior.slacks, program.kinks
+    r = state.weight * program.scales.row_weights[None]
     most = 1 / (1 / r + program.compliance)
     weights = jnp.where(
         state.on_face, (state.face.side == 0).astype(r.dtype) * most, now.weights(kinks, most)
@@ -144,12 +171,13 @@ def _direction(program: Program, state: _State, at: Position) -> Direction:
     solve = program.newton(at, weights, state.share)
 
     def improve(index: Array, last: Direction) -> Direction:
-        wanted = jnp.where(index > 0, now.corrected_excess(kinks, last, r), 0)
+        # Until the pull of r has faded, y has far to go, and needs room for that.
+        pull = jnp.minimum(sums(last.dy * (last.dy / r))[0] / last.dy.size, now.mu)
+        wanted = jnp.where(index > 0, now.corrected_excess(kinks, last, least_mu=pull), 0)
         dx, dy = solve(at.beyond + jnp.where(state.on_face, last.dy / r, wanted[1] - wanted[0]))
         return now.direction(kinks, dx, dy, wanted)
 
-    zeros = jnp.zeros_like(now.room)
-    return fori_loop(0, 2, improve, Direction(0 * at.step, zeros[0], zeros, zeros, 0 * now.mu))
+    return fori_loop(0, 2, improve, now.no_direction(at.step))
 
 
 def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
@@ -163,7 +191,7 @@ def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
 
 def _missed(program: Program, point: Interior) -> Array:
     """How far the rows are from where their excess puts them."""
-    missed = point.at.beyond - point.excess[0] + point.excess[1]
+    missed = point.at.beyond - point.slacks.excess[0] + point.slacks.excess[1]
     return norm(jnp.where(program.kinks.exist, jnp.sqrt(program.scales.rows)[None] * missed, 0))
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.convexity import Additions, make_convex
-from jaxprox.lagrangian.kinks import Kinks, kinks_of
 from jaxprox.lagrangian.moves import Start
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.systems import formed
@@ -17,6 +16,7 @@ from jaxprox.numerics import cholesky
 from jaxprox.numerics.vectors import LinearMap, epsilon, finite_or_zero, norms, probe
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Zero
+from jaxprox.penalties.kinks import Kinks, by_row, kinks_of
 from jaxprox.tracing.control import count
 
 
@@ -146,7 +146,7 @@ class Program(NamedTuple):
             abs(self.centre.beyond) <= epsilon(self.x) ** 0.5 * scales.in_rows(scales.length)[None]
         )
         is_equation = jnp.isinf(kinks.low) & jnp.isinf(kinks.high)
-        held = _by_row(count((self.side == 0) & (near | is_equation))) > 0
+        held = by_row(count((self.side == 0) & (near | is_equation))) > 0
 
         def changed(added: Additions) -> Program:
             pins = jnp.where(held, added.pin * scales.rows, 0)
@@ -186,13 +186,13 @@ class Program(NamedTuple):
 
     def imbalance(self, at: Position) -> Array:
         """The gradient of the model plus `y . c`."""
-        return at.gradient + self.c.pull(_by_row(at.y))
+        return at.gradient + self.c.pull(by_row(at.y))
 
     def newton(
         self, at: Position, weights: Array, share: Array
     ) -> Callable[[Array], tuple[Array, Array]]:
         """For any q, the dx and `dy = weights * (q + J dx)` that cancel the imbalance."""
-        inverse = cholesky.factorize(self._products(_by_row(weights)), self.width, share)
+        inverse = cholesky.factorize(self._products(by_row(weights)), self.width, share)
 
         def solve(q: Array) -> tuple[Array, Array]:
             dx = -inverse(self.imbalance(at._replace(y=at.y + weights * q)))
@@ -219,7 +219,7 @@ class Program(NamedTuple):
         if self.kept_rows:
             kink = jnp.max(jnp.where(held[:, own], self.kinks.at[:, own], -jnp.inf), axis=0)
             x = jnp.where(kink > -jnp.inf, kink, x.ravel()).reshape(x.shape)
-        y = _by_row(jnp.clip(at.y, self.kinks.low, self.kinks.high))
+        y = by_row(jnp.clip(at.y, self.kinks.low, self.kinks.high))
         return self.problem.project(x), y[self.kept_rows :]
 
 
@@ -257,8 +257,3 @@ def _shared_out(
         left = -(gradient + c.pull(jnp.pad(multipliers, (kept_rows, 0))))
         multipliers = jnp.concatenate([left.ravel(), multipliers])
     return jnp.clip(multipliers[None], kinks.low, kinks.high)
-
-
-def _by_row(array: Array) -> Array:
-    """The sum over each row's kinks. They are few, and `jnp.sum` would take a kernel."""
-    return sum(array[1:], array[0])

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox.lagrangian.kinks import has_only_kinks
 from jaxprox.lagrangian.systems import FACTORISED_SIZE
 from jaxprox.lagrangian.terms import GUESSED_WIDTH, NARROW_WIDTH, Chain, Split, Structure
 from jaxprox.losses import Elementwise, Squared
@@ -20,6 +19,7 @@ from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.operators import Dense, Diagonal, Identity, Operator, Sparse
 from jaxprox.operators.sparse import entries_of
+from jaxprox.penalties.kinks import has_only_kinks
 from jaxprox.tracing import bands, polynomials
 from jaxprox.tracing.arrays import is_traced
 from jaxprox.tracing.closures import Closure

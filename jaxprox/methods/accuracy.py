@@ -48,7 +48,8 @@ def aim_step(iterate: Iterate, parts: Parts, last_mu: Array, in_one_go: Array | 
     # While columns are missing, rough solves find them quickly. On collinear columns they would
     # zigzag for ever, so they tighten as the regularisation falls.
     rough = jnp.clip(jnp.where(last_mu > 0, jnp.sqrt(last_mu), 1), forcing, LOOSEST_FORCING)
-    reachable = jnp.where(parts.evaluator.is_complete(iterate.cache), forcing, rough) * residual
+    forcing = jnp.where(parts.evaluator.is_complete(iterate.cache), forcing, rough)
+    reachable = jnp.where(in_one_go, 0, forcing) * residual
     if not iterate.default_rule:
         return Aim(jnp.maximum(reachable, final), is_last=reachable <= final)
 

@@ -90,6 +90,11 @@ class Parts(NamedTuple):
         """Whether these are the parts of the table's first three rows."""
         return self.forcing_factor is not None
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether f is least squares on such a matrix, and g is convex."""
+        return self.forcing_factor in (0, _QUADRATIC_ERROR)
+
     def describe(self) -> str:
         return f"{type(self.curvature).__name__}, {self.inner.name}, on {self.evaluator.name}"
 
@@ -170,9 +175,7 @@ def _on_a_matrix(problem: Problem, curvature: Curvature, x: Array) -> Parts:
         return Parts(curvature, inner, WorkingSet(columns), error)
 
     factorise = x.size <= _FACTORISED_SIZE and not problem.products_only
-    # A batch that shares A can share its Gram matrix too, unless each has its own weights.
-    shares_gram = not problem.products_only or problem.loss.weights is None
-    if _is_tall(A) and shares_gram and has_fixed_hessian(problem):
+    if suits_gram_matrix(problem, x):
         gram, inner = FixedGram.of(problem), Escalating(None if factorise else _PRIMAL_CG)
         return Parts(gram, inner, GramSeries(gram, factorise), 0.0 if is_quadratic else error)
     inner = Escalating(None if factorise else matrix_free)
@@ -191,6 +194,16 @@ def suits_working_set(problem: Problem, x: Array) -> bool:
     if A.shape[1] <= _FEW_COLUMNS or isinstance(problem.penalty, Zero):
         return False
     return not _is_tall(A) if A.explicit else jax.eval_shape(sparse_form, A) is not None
+
+
+def suits_gram_matrix(problem: Problem, x: Array) -> bool:
+    """Whether f is least squares on a tall dense matrix."""
+    if not (_has_a_support(problem, x) and problem.A.explicit and _is_tall(problem.A)):
+        return False
+    # A batch that shares A can share its Gram matrix too, unless each has its own weights.
+    return has_fixed_hessian(problem) and (
+        not problem.products_only or problem.loss.weights is None
+    )
 
 
 def suits_splitting(problem: Problem, x: Array) -> bool:

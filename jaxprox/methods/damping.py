@@ -53,6 +53,11 @@ class Damping(NamedTuple):
     full_steps: Array
     """How many there have been in a row."""
 
+    @property
+    def was_easy(self) -> Array:
+        """Whether the last step was, once `adapt` has seen it."""
+        return self.easy_residual > 0
+
 
 class EarlierMetric(NamedTuple):
     """The last step's metric, and the point that it belongs to."""

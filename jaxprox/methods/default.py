@@ -62,18 +62,22 @@ class NewtonStepper(Stepper[NewtonMemory]):
         problem, parts, point = self.problem, self.parts, iterate.point
 
         # 1. Set the regularisation mu, its metric M, and how accurately to solve.
-        in_one_go = is_slow_quadratic(iterate, memory.cg_ran_long)
-        damping = damping_rule.at(iterate, memory.damping, parts.forcing_factor, in_one_go)
+        scale = iterate.stationarity.problem_scale
+        columns, cache = parts.evaluator.columns(problem, point, scale, iterate.cache)
+        exactly = undamped = is_slow_quadratic(iterate, memory.cg_ran_long)
+        if parts.is_quadratic:
+            exactly = parts.inner.ignores_conditioning(memory.inner, columns)
+            # While columns are missing, damping spreads x over more of them and so finds the rest.
+            undamped = exactly & parts.evaluator.is_complete(cache) & memory.damping.was_easy
+        damping = damping_rule.at(iterate, memory.damping, parts.forcing_factor, undamped)
         metric, earlier_metric = damping_rule.metric_at(iterate, memory.earlier_metric)
-        aim = aim_step(iterate, parts, memory.damping.regularization, in_one_go)
+        aim = aim_step(iterate, parts, memory.damping.regularization, exactly)
 
         # 2. Build the model Hessian B.
         request = Request(iterate.active, iterate.metric, metric, 0.0, damping.majorant_weight)
         model, curvature = parts.curvature.build(problem, point, memory.curvature, request)
 
         # 3. Minimise g plus the quadratic whose Hessian is B + mu M.
-        scale = iterate.stationarity.problem_scale
-        columns, cache = parts.evaluator.columns(problem, point, scale, iterate.cache)
         subproblem = Subproblem(
             x=point.x,
             gradient=point.gradient,

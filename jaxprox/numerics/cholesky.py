@@ -66,7 +66,8 @@ def factorize(products: Array, width: int | None, share: Array | float = 0.0) ->
     size = products[0].size
     if width is not None:
         return _by_blocks(products, width, share)
-    matrix = products.reshape(size, size)
+    # LAPACK reads by columns, so the transpose spares a copy.
+    matrix = products.reshape(size, size).T
     factor = _lower(jnp.where(jnp.eye(size, dtype=bool), (1 + share) * matrix, matrix))
     return lambda b: jsl.cho_solve((factor, True), b.ravel()).reshape(b.shape)
 

@@ -17,7 +17,7 @@ from jaxprox.penalties.coercive import is_shrinkage
 from jaxprox.penalties.custom import has_own_prox, is_users_own
 from jaxprox.tracing.control import linearize
 from jaxprox.tracing.polynomials import is_piecewise_polynomial
-from jaxprox.tracing.pytree import Pytree, static
+from jaxprox.tracing.pytree import OwnState, Pytree, static
 
 # Above this many, `jnp.sum` takes one kernel by itself.
 _FEW_SAMPLES = 4095
@@ -59,6 +59,8 @@ class Problem(Pytree):
     g: Penalty
     centre: Array | None = None
     """The columns' means, if `centring.py` has changed the variables."""
+    known_gram: OwnState = None
+    """In a fold of a cross-validation, what `curvature/shared_gram.py` has formed for it."""
     products_only: bool = static(default=False)
     """Whether to form no matrix from f's data, as under a `vmap` that shares them."""
     coercive: bool = static(default=False)

@@ -22,6 +22,10 @@ from jaxprox.tracing.arrays import (
 )
 from jaxprox.tracing.pytree import static
 
+# The widths that a band is rounded up to. It is narrow if it fits so many times, in so much memory.
+_BANDS = 16, 32, 48, 64, 96, 128, 192, 256, 384, 512
+_LEAST_BLOCKS, _MOST_BAND_ENTRIES = 4, 2**23
+
 
 class Entries(NamedTuple):
     """A sparse matrix's entries in NumPy or JAX arrays, sorted by row.
@@ -65,6 +69,7 @@ class Sparse(Operator):
     _columns: Array
     _shape: tuple[int, int] = static()
     _column_order: Array | None = None
+    _band: int | None = static(default=None)
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
@@ -123,7 +128,26 @@ def _store(A: Sparse, entries: Entries) -> None:
         _columns=to_device(entries.columns, "A's columns", np.int32),
         _shape=entries.shape,
         _column_order=None if is_traced(entries.columns) else _order_by_column(entries),
+        _band=None if is_traced(entries[1:3]) else _narrow_band(entries),
     )
+
+
+def _narrow_band(entries: Entries) -> int | None:
+    rows, columns = np.asarray(entries.rows), np.asarray(entries.columns)
+    inside, width = np.searchsorted(rows, entries.shape[0]), entries.shape[1]
+    starts = np.flatnonzero(np.diff(rows[:inside], prepend=-1))
+    spans = np.maximum.reduceat(columns[:inside], starts) - np.minimum.reduceat(
+        columns[:inside], starts
+    )
+    # Rounded up, so that another pattern of entries seldom gives another program.
+    span = int(np.max(spans, initial=0))
+    band = next(each for each in _BANDS if each >= span) if span <= _BANDS[-1] else width
+    return band if _LEAST_BLOCKS * band <= width and band * width <= _MOST_BAND_ENTRIES else None
+
+
+def band_of(A: Sparse) -> int | None:
+    """A bound on how far apart two entries of a row are, if that is known and is small."""
+    return A._band
 
 
 def _order_by_column(entries: Entries) -> Array:

@@ -62,7 +62,7 @@ def evened(penalty: Penalty, metric: Array) -> Array:
     match penalty:
         case FreeIntercept():
             return metric.at[:-1].set(evened(penalty.g, metric[:-1]))
-        case _ExceptFreeRows():
+        case ExceptFreeRows():
             return penalty.choose(metric, evened(penalty.g, penalty.choose(0, metric)))
         case GroupL2() | L21():
             groups = (
@@ -132,10 +132,10 @@ def _(penalty: FreeIntercept, rows: Rows) -> Penalty:
     # To the inner penalty, whose x is a row shorter, the intercept is padding.
     last = rows.shape[0] - 1
     inner = restrict(penalty.g, rows._replace(shape=(last, *rows.shape[1:])))
-    return _ExceptFreeRows(inner, rows.indices == last)
+    return ExceptFreeRows(inner, rows.indices == last)
 
 
-class _ExceptFreeRows(Penalty):
+class ExceptFreeRows(Penalty):
     """g on all but the `free` rows."""
 
     g: Penalty

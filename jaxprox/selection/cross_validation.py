@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox.curvature.shared_gram import Cells
 from jaxprox.loop.bar import PathCount
 from jaxprox.losses import Elementwise, Loss, Multinomial
 from jaxprox.methods.base import Method
+from jaxprox.methods.choices import suits_gram_matrix
+from jaxprox.methods.default import is_untouched_default
 from jaxprox.objective.datafit import Datafit
 from jaxprox.result import ConvergenceWarning, Result, Status
 from jaxprox.selection.folds import Folds, read_folds
@@ -165,15 +168,20 @@ def _validate(task: Task, grid: Grid, folds: Folds) -> CrossValidation:
     problem, x = task.problem, task.x
     f = problem.model_fit if problem.is_model_fit else problem.datafit
     weights = jnp.ones(f.loss.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
-    paths = len(folds.train) + 1
+    paths, cells = len(folds.train) + 1, None
+    if is_untouched_default(task.method) and suits_gram_matrix(problem, x):
+        cells = Cells.if_worthwhile(problem, x, weights, folds.train)
 
     def fit(start: _Start, item: tuple[Array, Folds]) -> tuple[_Start, tuple]:
         number, fold = item
         settings = task.settings._replace(paths=PathCount(number, paths))
         seen, unseen = (jnp.where(count > 0, weights, 0) * count.astype(x.dtype) for count in fold)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
-        raised = f._replace(loss=f.loss._replace(weights=seen * (weights.sum() / seen.sum())))
-        own = task.changed(f=raised, x=start.x)._replace(settings=settings)
+        factor = weights.sum() / seen.sum()
+        raised = f._replace(loss=f.loss._replace(weights=seen * factor))
+        known = cells and cells.without(number - 1, jax.lax.stop_gradient(factor))
+        changed = problem._replace(f=raised, known_gram=known)
+        own = task._replace(problem=changed, x=start.x, settings=settings)
         fits = sweep(own, Grid(grid.factors, start.lambda_max))
         if start.lambda_max is not None:
             null = _Start(task.layout.pack(_entry(fits.x, 0)), fits.lams[0])

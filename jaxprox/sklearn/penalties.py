@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.penalties import ElasticNet, GroupL2, Penalty
+from jaxprox.penalties import BoundedL1, ElasticNet, GroupL2, Penalty
 from jaxprox.penalties.guards import Rules
+from jaxprox.penalties.kinks import kinks_of
+from jaxprox.penalties.pieces import Pieces, pieces_of, split_elastic_net
 from jaxprox.penalties.restriction import Rows, gather
 from jaxprox.penalties.weights import Weighted
 from jaxprox.tracing.arrays import Numbers, Shape
@@ -76,6 +78,13 @@ class SignedElasticNet(ElasticNet):
 
     def lambda_max(self, gradient: Array) -> Array:
         return super().lambda_max(_with_signs(-gradient, self.signs))
+
+
+@pieces_of.register
+def _(g: SignedElasticNet, x: Array) -> Pieces | None:
+    l1, ridge = split_elastic_net(g, x)
+    lower, upper = jnp.where(g.signs > 0, 0, -jnp.inf), jnp.where(g.signs < 0, 0, jnp.inf)
+    return Pieces(kinks_of(BoundedL1(l1, lower, upper), x), ridge)
 
 
 class GroupElasticNet(GroupL2):

@@ -5,6 +5,9 @@ of a plain function's Hessian products at once. Under `vmap` each would be a cop
 So a batch either uses the matrix by products alone, which become matrix multiplications, or on a
 CPU takes its problems in turn, each with its own working set.
 
+All at once, each nested loop waits for the slowest problem. That pays on a CPU only if the problems
+are tiny or share a dense matrix, so others are taken in turn there too.
+
 A batch of model fits is taken in blocks on a CPU. Their Jacobians then stay in the cache, and a
 slow fit holds up only its own block.
 """
@@ -24,7 +27,9 @@ from jaxprox.methods.default import uses_working_set
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.objective.problem import Problem
 from jaxprox.operators.moments import SMALL_MATRIX_SIZE
+from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.control import scan
+from jaxprox.tracing.pytree import nodes
 
 # The Jacobians of a block have about this many entries in all. More problems would wait longer for
 # the slowest, and fewer would spend their time on starting kernels.
@@ -32,12 +37,17 @@ _BLOCK_ENTRIES = 2**14
 # With multipliers, each of four nested loops waits for the slowest problem of a batch. Only for so
 # few unknowns can sharing the cost of starting a kernel make up for that.
 _FEW_UNKNOWNS = 16
+# The same, without multipliers.
+_FEW_UNKNOWNS_IN_ONE_PROX = 32
 # Taken in turn, a batch of this size gets a program that is faster to run and slower to compile.
 _MANY_PROBLEMS = 32
 
 
 def sharing_matrices(run: Callable) -> Callable:
     """Wrap `run(problem, method, x, ...)` with a rule for `vmap`."""
+
+    # `jit` keeps the trace, which each rule for `vmap` would otherwise make again.
+    run = jax.jit(run, inline=True)
 
     def frugal(problem: Problem, *rest: Any) -> Any:
         return run(problem._replace(products_only=True), *rest)
@@ -47,23 +57,22 @@ def sharing_matrices(run: Callable) -> Callable:
             way = run if x.size <= _FEW_UNKNOWNS else _rounds_in_turn(run)
             return way(problem, method, x, *rest)
         large = [leaf.size > SMALL_MATRIX_SIZE for leaf in _data(problem)]
-        way = run
+        if problem.is_datafit and not problem.A.explicit:
+            large = [False] * len(large)
+        way = _unless_shared(run, frugal, large) if any(large) else run
         if uses_working_set(method, problem, x):
             way = taking_turns(run, frugal)
-        elif any(large) and (not problem.is_datafit or problem.A.explicit):
-            way = _unless_shared(run, frugal, large)
-        if problem.is_model_fit and x.size <= DENSE_HESSIAN_SIZE:
+        elif problem.is_model_fit and x.size <= DENSE_HESSIAN_SIZE:
             entries = x.size * math.prod(problem.loss.shape)
             way = _in_blocks(run, way, most=max(_BLOCK_ENTRIES // entries, 1))
+        elif x.size > _FEW_UNKNOWNS_IN_ONE_PROX and not _may_name_the_batch(problem):
+            way = taking_turns(run, way, unless=functools.partial(_shares, large))
         return way(problem, method, x, *rest)
 
     return dispatch
 
 
-def _rounds_in_turn(run: Callable) -> Callable:
-    # `jit` keeps the trace, which each rule for `vmap` would otherwise make again.
-    alone = jax.jit(run, inline=True)
-
+def _rounds_in_turn(alone: Callable) -> Callable:
     # In lock step the opening's batched solves can deadlock a CPU that is split into devices.
     def frugal(problem: Problem, *rest: Any) -> Any:
         return alone(problem._replace(products_only=True), *rest)
@@ -80,6 +89,16 @@ def _rounds_in_turn(run: Callable) -> Callable:
 
 def _data(problem: Problem) -> list:
     return jax.tree.leaves(problem.A if problem.is_datafit else problem.f)
+
+
+def _shares(large: list[bool], batched: tuple) -> bool:
+    """Whether a batch shares any of the `large` leaves of f's data."""
+    return any(big and not own for big, own in zip(large, _data(batched[0]), strict=True))
+
+
+def _may_name_the_batch(problem: Problem) -> bool:
+    """A use of `vmap`'s `axis_name` counts as an effect, and needs the whole batch at once."""
+    return any(node.jaxpr.effects for node in nodes(problem) if isinstance(node, Closure))
 
 
 def with_vmap_rule(run: Callable, rule: Callable[[int, tuple], Callable]) -> Callable:
@@ -106,26 +125,28 @@ def _unless_shared(run: Callable, frugal: Callable, large: list[bool]) -> Callab
 
     def rule(size: int, batched: tuple) -> Callable:
         run_all, frugal_all = mapped(run, size, batched), mapped(frugal, size, batched)
-        shared = any(big and not own for big, own in zip(large, _data(batched[0]), strict=True))
-        return frugal_all if shared else _unless_shared(run_all, frugal_all, large)
+        return frugal_all if _shares(large, batched) else _unless_shared(run_all, frugal_all, large)
 
     return with_vmap_rule(run, rule)
 
 
-def taking_turns(run: Callable, frugal: Callable) -> Callable:
-    """`run`, for one problem after another on a CPU; elsewhere `frugal`, for all at once."""
+def taking_turns(run: Callable, frugal: Callable, unless: Callable = lambda _: False) -> Callable:
+    """`run`, for one problem after another on a CPU; or `frugal`, for all at once.
+
+    `unless` is given the flags of the leaves that are batched.
+    """
 
     def one_by_one(size: int, batched: tuple, *args: Any) -> Any:
         def solve(index: Array, _: None) -> tuple[Array, Any]:
             own = jax.tree.map(lambda b, leaf: leaf[index] if b else leaf, batched, args)
-            return index + 1, taking_turns(run, frugal)(*own)
+            return index + 1, taking_turns(run, frugal, unless)(*own)
 
         return scan(solve, jax.numpy.zeros((), "int32"), length=size)[1]
 
     def rule(size: int, batched: tuple) -> Callable:
         together = mapped(frugal, size, batched)
         # With several devices the batch may be sharded, and to take it in turn would gather it.
-        if jax.device_count() > 1 or size == 0:
+        if jax.device_count() > 1 or size == 0 or unless(batched):
             return together
         in_turn = functools.partial(one_by_one, size, batched)
         return functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=together)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox.curvature.base import Model
+from jaxprox.inner.interior import ShiftedInverse
 from jaxprox.numerics.vectors import number_true, put_rows, take_rows
 from jaxprox.objective.metric import start_metric
 from jaxprox.objective.problem import Point, Problem
@@ -19,6 +21,8 @@ from jaxprox.tracing.control import by_platform, count
 from jaxprox.tracing.pytree import static
 
 Store = TypeVar("Store")
+Former: TypeAlias = Callable[[Model], tuple[ShiftedInverse, Array | int]]
+"""Forms a model Hessian for interior steps, and counts the products that this takes."""
 
 # A lasso's support is at most A's rows, and this is room for those that may join it too.
 _LASSO_COLUMNS_PER_ROW, _LEAST_ROOM = 1.5, 192
@@ -41,14 +45,24 @@ class Submatrix(NamedTuple):
     """Whether it holds the whole working set."""
 
 
+class Direct(NamedTuple):
+    """The columns that a subproblem may be solved on by factorising."""
+
+    part: Callable[[], Submatrix]
+    """Makes them, in full precision."""
+    form: Former | None
+    """If None, an active-set method takes the place of interior steps."""
+    break_even: Array
+    """The iterations that would take as long."""
+    fits: Array | bool = True
+
+
 class Offer(NamedTuple):
     """The columns that a subproblem may be solved on."""
 
     fast: list[Submatrix]
     """For cheap products, the smallest first. The iteration is compiled once for each."""
-    direct: Callable[[], Submatrix] | None
-    """Makes them a dense matrix in full precision, to factorise."""
-    direct_fits: Array | bool = True
+    direct: Direct | None
 
 
 class Stored(NamedTuple):
@@ -90,6 +104,11 @@ class Columns(Protocol[Store]):
     def direct_room(self) -> int | None:
         """The most in `Offer.direct`, if there is one."""
         return None
+
+    @property
+    def factorises_all(self) -> bool:
+        """Whether `Offer.direct` is all of A."""
+        return False
 
     def empty(self) -> Store:
         """A store with no columns."""

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.inner.primal_ssn import MAX_DENSE_SIZE
+from jaxprox.numerics import tiles
 from jaxprox.numerics.vectors import number_true, put_rows, sums, take_rows
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Dense, Operator
@@ -20,6 +22,7 @@ from jaxprox.working_set import segments
 from jaxprox.working_set.buffer import Buffered
 from jaxprox.working_set.columns import (
     Columns,
+    Direct,
     Narrowed,
     Offer,
     Spread,
@@ -31,6 +34,7 @@ from jaxprox.working_set.columns import (
     positions,
     root_mean_squares,
 )
+from jaxprox.working_set.direct import COST_PER_ENTRY, break_even, in_tiles, suits_interior_steps
 
 # A lasso's support is at most A's rows, and one of groups a few times that: this is room for both.
 _COLUMNS_PER_ROW, _LEAST_CAPACITY = 6, 512
@@ -44,6 +48,8 @@ _COPY_BLOCK = 16
 _PRODUCT_BLOCK_ENTRIES = 2**14
 # A working set is factorised up to four times A's rows, but within these limits.
 _DIRECT_SIZE, _LEAST_DIRECT_SIZE = 512, 256
+# In tiles, unused room costs no time, so there are up to this many columns for each row.
+_TILED_PER_ROW = 2
 # Longer groups are not kept whole, as the segments would be too coarse.
 _LONGEST_RUN = 32
 
@@ -67,12 +73,14 @@ class DenseColumns(Columns[DenseStore]):
     run: int
     """Columns join the working set in runs of this many."""
     most_wanted: int
+    by_interior_steps: bool
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "DenseColumns":
         run, rms = run_length(problem.penalty, x), root_mean_squares(problem, x)
         run = run if run <= _LONGEST_RUN else 1
-        return cls(problem.A, rms, x.size // len(x), run, largest_working_set(problem, x))
+        most, by_interior_steps = largest_working_set(problem, x), suits_interior_steps(problem, x)
+        return cls(problem.A, rms, x.size // len(x), run, most, by_interior_steps)
 
     @property
     def capacity(self) -> int:
@@ -99,6 +107,8 @@ class DenseColumns(Columns[DenseStore]):
     def direct_room(self) -> int:
         enough = max(4 * self.A.shape[0], _LEAST_DIRECT_SIZE)
         most = min(enough, _DIRECT_SIZE // self.outputs, self.capacity)
+        if self.by_interior_steps:
+            return max(most, min(self.room, _TILED_PER_ROW * self.A.shape[0], MAX_DENSE_SIZE))
         return max(most - most % self.run, 1)
 
     @property
@@ -164,7 +174,9 @@ class DenseColumns(Columns[DenseStore]):
     def offer(self, store: DenseStore, units: Units) -> tuple[Offer, DenseStore]:
         width, whole_runs = self.A.shape[1], self.run > 1
         members = self._in_runs(store.members)
-        size, order = number_true(members), positions(members, max(self.room, self.direct_room))
+        side = tiles.SIDE if self.by_interior_steps else 1
+        length = self.direct_room + -self.direct_room % side
+        size, order = number_true(members), positions(members, max(self.room, length))
         # The buffer's row for each member; for padding, one past its end. A member that it lacks
         # gets row 0, but then nothing fits.
         slots = jnp.arange(len(store.owners), dtype=jnp.int32)
@@ -177,11 +189,6 @@ class DenseColumns(Columns[DenseStore]):
             own = functools.partial(segments.rows_from, start=start, length=length)
             return take_rows(store.buffer, own(places)) * own(1 / rms)[:, None]
 
-        def direct() -> Submatrix:
-            most = self.direct_room
-            rows = take_rows(store.buffer, places[:most])
-            return Submatrix(Dense(rows).T, order[:most], most / width, whole_runs)
-
         fits = store.holds_members & (size <= self.room)
         size_in_segments = jnp.where(fits, size, 0)
         filled = segments.fill(store.segments, size_in_segments, unit_rows)
@@ -189,5 +196,20 @@ class DenseColumns(Columns[DenseStore]):
         share = unit_columns.in_use.astype(rms.dtype) / width
         narrowed = Narrowed(unit_columns, rms[: self.room], units)
         fast = Submatrix(narrowed, order[: self.room], share, whole_runs, fits)
-        direct_fits = store.holds_members & (size <= self.direct_room)
-        return Offer([fast], direct, direct_fits), store._replace(segments=filled)
+        direct = self._direct(store, order[:length], places[:length], size)
+        return Offer([fast], direct), store._replace(segments=filled)
+
+    def _direct(self, store: DenseStore, indices: Array, places: Array, size: Array) -> Direct:
+        height, width = self.A.shape
+        columns = functools.partial(take_rows, store.buffer)
+        fits, used = store.holds_members & (size <= self.direct_room), size.astype(jnp.float32)
+        form, order = in_tiles(columns, places, size), used
+        if not self.by_interior_steps:
+            form, order = None, float(len(places) * self.outputs)
+
+        def part() -> Submatrix:
+            share = (used if self.by_interior_steps else len(places)) / width
+            return Submatrix(Dense(columns(places)).T, indices, share, self.run > 1)
+
+        costs = height * order**2 / 2, order**3 / 3, COST_PER_ENTRY * height * used
+        return Direct(part, form, break_even(*costs), fits)

@@ -60,8 +60,9 @@ class WorkingSet(Evaluator):
         image, products = self.image(problem, x, cache)
         slope = problem.loss.gradient(image)
 
-        # 1. If a check is due, take the whole gradient.
+        # 1. If a check is due, or the step will be on all of A, take the whole gradient.
         checks = outlook.is_last | (cache.estimates_left == 0) | ~cache.complete
+        checks |= outlook.inner.stuck | (outlook.inner.slow & keeper.factorises_all)
         gradient = when(active & checks, lambda _: problem.A.rmatvec(slope), cache.gradient)
 
         # 2. Store the columns that the latest gradient calls for.

@@ -14,6 +14,7 @@ from jaxprox.objective.metric import Metric
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.tracing.control import count, when
 from jaxprox.working_set.columns import Offer, Submatrix
+from jaxprox.working_set.direct import COST_PER_ENTRY, on_all_columns
 
 # A value found by subtraction from one this many times larger has lost two bits, and no more.
 _MOST_FALL = 4
@@ -80,7 +81,9 @@ class GramSeries(Evaluator):
     def columns(
         self, problem: Problem, point: Point, scale: Array, cache: Anchor
     ) -> tuple[Offer, Anchor]:
-        return Offer([Submatrix()], Submatrix if self.factorise else None), cache
+        product = COST_PER_ENTRY * len(point.x) * point.x.size
+        direct = on_all_columns(problem, point.x, 0, product) if self.factorise else None
+        return Offer([Submatrix()], direct), cache
 
     def along(
         self, problem: Problem, point: Point, direction: Array, image: Array | None, cache: Anchor

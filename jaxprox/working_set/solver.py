@@ -6,6 +6,7 @@ subproblems are factorised, where the working set is small enough. If it is stuc
 on all of A in full precision, with products alone.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,16 +14,17 @@ from jax import Array
 
 from jaxprox.inner import PrimalSSN
 from jaxprox.inner.base import InnerSolver, Solution, Subproblem
+from jaxprox.inner.interior import solve_by_interior_steps
 from jaxprox.inner.proximal_cg import ProximalCG
 from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.penalties.restriction import Rows, restrict
 from jaxprox.tracing.control import count, select, when
 from jaxprox.tracing.pytree import OwnState, static
-from jaxprox.working_set.columns import Offer, Submatrix
+from jaxprox.working_set.columns import Direct, Offer, Submatrix
 
-# This many iterations cost about as much as forming and factorising the Hessian.
-_FAST = ProximalCG(max_steps=200)
+# Fewer iterations than this say little of the conditioning; and more would seldom finish.
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 200, 5000
 # The iteration is stuck if they leave its error more than this many times what was asked.
 _STUCK_ERROR = 30
 # Curvature this far above the diagonal means that about as many columns are nearly parallel.
@@ -53,11 +55,11 @@ class Escalating(InnerSolver):
 
     @property
     def name(self) -> str:
-        return f"Escalating from {_FAST.name}"
+        return "Escalating from ProximalCG"
 
     def init(self, problem: Problem, x: Array) -> Difficulty:
         no, own = jnp.array(False), self.matrix_free and self.matrix_free.init(problem, x)
-        return Difficulty(no, no, no, no, lipschitz=_FAST.init(problem, x), matrix_free=own)
+        return Difficulty(no, no, no, no, lipschitz=jnp.ones((), x.dtype), matrix_free=own)
 
     def resume(self, state: Difficulty) -> Difficulty:
         # One hard problem should not send the rest of a path to all of A. Slow columns stay slow.
@@ -66,31 +68,38 @@ class Escalating(InnerSolver):
     def puts_off(self, state: Difficulty) -> Array | bool:
         return self.first_stage and state.put_off
 
+    def ignores_conditioning(self, state: Difficulty, columns: Offer) -> Array | bool:
+        direct = columns.direct
+        return direct is not None and direct.form is not None and state.slow & direct.fits
+
     def solve(
         self, subproblem: Subproblem, state: Difficulty, active: Array
     ) -> tuple[Solution, Difficulty]:
         offer: Offer = subproblem.columns
         # The iteration's steps round away before Newton's do, which shows in an exact fit.
         slow, stuck = state.slow | subproblem.stalling, state.stuck | subproblem.stalling
-        directly = active & slow & offer.direct_fits & (offer.direct is not None)
+        direct, budget = offer.direct, count(_MOST_ITERATIONS)
+        directly = active & slow & (direct is not None and direct.fits)
         fast = active & ~directly & ~stuck & offer.fast[-1].fits
         by_products = active & ~directly & ~fast
 
-        solution, lipschitz = _iterate(offer.fast, subproblem, state.lipschitz, fast)
-        state = select(fast, _after_iterating(state, subproblem, solution, lipschitz), state)
+        if direct is not None:
+            enough = count(jnp.clip(direct.break_even, _LEAST_ITERATIONS, _MOST_ITERATIONS))
+            budget = jnp.where(direct.fits, enough, budget)
+        iteration = ProximalCG(max_steps=budget)
+        solution, lipschitz = _iterate(iteration, offer.fast, subproblem, state.lipschitz, fast)
+        found = _after_iterating(state, subproblem, solution, budget)
+        collinear = state.collinear | (lipschitz > _COLLINEAR_CURVATURE)
+        state = select(fast, found._replace(collinear=collinear, lipschitz=lipschitz), state)
         if self.first_stage:
             return solution, state._replace(put_off=active & ~fast)
 
-        def by_factorising(_: object) -> Solution:
-            assert offer.direct is not None
-            return _solve_on(offer.direct(), DENSE_SSN, subproblem, None, directly)[0]
-
         def on_all_of_a(last: tuple[Solution, OwnState]) -> tuple[Solution, OwnState]:
             assert self.matrix_free is not None
-            return _solve_on(Submatrix(), self.matrix_free, subproblem, last[1], by_products)
+            return _solve_on(Submatrix(), self.matrix_free.solve, subproblem, last[1], by_products)
 
-        if offer.direct is not None:
-            solution = when(directly, by_factorising, solution)
+        if direct is not None:
+            solution = when(directly, lambda _: _factorise(direct, subproblem, directly), solution)
         if self.matrix_free is not None:
             solution, own = when(by_products, on_all_of_a, (solution, state.matrix_free))
             state = state._replace(matrix_free=own)
@@ -98,38 +107,46 @@ class Escalating(InnerSolver):
 
 
 def _iterate(
-    parts: list[Submatrix], subproblem: Subproblem, lipschitz: Array, active: Array
+    solver: ProximalCG, parts: list[Submatrix], whole: Subproblem, lipschitz: Array, active: Array
 ) -> tuple[Solution, Array]:
-    """Proximal CG, on the first of `parts` that holds the working set."""
+    """On the first of `parts` that holds the working set."""
     first, *larger = parts
-    found = _solve_on(first, _FAST, subproblem, lipschitz, active & first.fits)
+    found = _solve_on(first, solver.solve, whole, lipschitz, active & first.fits)
     if not larger:
         return found
     left = active & ~jnp.asarray(first.fits)
-    return when(left, lambda _: _iterate(larger, subproblem, lipschitz, left), found)
+    return when(left, lambda _: _iterate(solver, larger, whole, lipschitz, left), found)
 
 
 def _after_iterating(
-    state: Difficulty, subproblem: Subproblem, solution: Solution, lipschitz: Array
+    state: Difficulty, subproblem: Subproblem, solution: Solution, budget: Array
 ) -> Difficulty:
-    slow = (solution.work.inner_steps >= _FAST.max_steps) | jnp.isnan(solution.error_norm)
+    slow = (solution.work.inner_steps >= budget) | jnp.isnan(solution.error_norm)
     near = solution.error_norm <= _STUCK_ERROR * subproblem.allowed_error(solution.y)
-    return state._replace(
-        slow=state.slow | slow,
-        stuck=slow & ~near,
-        collinear=state.collinear | (lipschitz > _COLLINEAR_CURVATURE),
-        lipschitz=lipschitz,
-    )
+    return state._replace(slow=state.slow | slow, stuck=slow & ~near)
+
+
+def _factorise(direct: Direct, whole: Subproblem, active: Array) -> Solution:
+    def solve(own: Subproblem, state: None, active: Array) -> tuple[Solution, None]:
+        if direct.form is None:
+            return DENSE_SSN.solve(own, state, active)
+        inverse, products = direct.form(own.model)
+        found = solve_by_interior_steps(own, inverse, active)
+        return found._replace(work=found.work.plus_products(products)), None
+
+    return _solve_on(direct.part(), solve, whole, None, active)[0]
 
 
 def _solve_on(
-    part: Submatrix, solver: InnerSolver, whole: Subproblem, state: OwnState, active: Array
+    part: Submatrix, solve: Callable, whole: Subproblem, state: OwnState, active: Array
 ) -> tuple[Solution, OwnState]:
-    """`solver.solve`, with x held where it is outside the columns of `part`."""
+    """An inner solver's `solve`, with x held where it is outside the columns of `part`."""
     rows = None if part.indices is None else Rows(part.indices, whole.x.shape)
-    solution, state = solver.solve(_restricted(whole, part, rows), state, active)
+    solution, state = solve(_restricted(whole, part, rows), state, active)
     # A product with some of the columns counts as its share of one with all.
-    products = jnp.ceil(jnp.asarray(solution.work.products, whole.x.dtype) * part.share)
+    products = jnp.ceil(
+        jnp.asarray(solution.work.products, whole.x.dtype) * jnp.asarray(part.share, whole.x.dtype)
+    )
     return solution._replace(
         y=solution.y if rows is None else rows.put(solution.y, whole.x),
         work=Work.none().plus(solution.work._replace(products=count(products))),

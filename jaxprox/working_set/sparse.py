@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.numerics import cholesky
 from jaxprox.numerics.vectors import outer, put_rows, sums, take_rows
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Operator
@@ -18,6 +19,7 @@ from jaxprox.tracing.control import by_platform, count, fori_loop, select, when
 from jaxprox.tracing.pytree import static
 from jaxprox.working_set.columns import (
     Columns,
+    Direct,
     Offer,
     Spread,
     Stored,
@@ -27,6 +29,7 @@ from jaxprox.working_set.columns import (
     largest_working_set,
     positions,
 )
+from jaxprox.working_set.direct import break_even, in_a_band, suits_interior_steps
 from jaxprox.working_set.sparse_form import SparseForm, sparse_form
 
 # Entries in a tile. Longer tiles would be mostly padding for the rare columns of text data.
@@ -38,6 +41,8 @@ _MOST_SURPLUS = 2
 # Products are so cheap that an iteration's time goes on its vectors. So with room for more columns
 # than the first number, there is a second size that is smaller by the other.
 _MUCH_ROOM, _SMALLER_BY = 4096, 8
+# A Hessian product takes as long as this many operations for each entry, of about this share of A.
+_COST_PER_ENTRY, _USUAL_SHARE = 80, 0.2
 
 
 class Tiles(NamedTuple):
@@ -66,6 +71,8 @@ class SparseColumns(Columns[SparseStore]):
     starts: Array
     """Where each column starts in that order, and where the last ends."""
     most_wanted: int
+    direct: Direct | None
+    """On all of A, if its Hessian is banded."""
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "SparseColumns":
@@ -77,9 +84,8 @@ class SparseColumns(Columns[SparseStore]):
         by_column = form.column_order
         if by_column is None:
             by_column = jnp.argsort(columns, stable=False).astype(jnp.int32)
-        return cls(
-            form, by_column, jnp.cumsum(counts, dtype=jnp.int32), largest_working_set(problem, x)
-        )
+        starts, most = jnp.cumsum(counts, dtype=jnp.int32), largest_working_set(problem, x)
+        return cls(form, by_column, starts, most, _if_banded(problem, form, x))
 
     @property
     def capacity(self) -> int:
@@ -97,6 +103,10 @@ class SparseColumns(Columns[SparseStore]):
     @property
     def has_ample_room(self) -> bool:
         return self.room == self.most_wanted
+
+    @property
+    def factorises_all(self) -> bool:
+        return self.direct is not None
 
     def empty(self) -> SparseStore:
         # A last block may run past the capacity.
@@ -168,7 +178,7 @@ class SparseColumns(Columns[SparseStore]):
     def offer(self, store: SparseStore, units: Units) -> tuple[Offer, SparseStore]:
         """In full precision: scattered reads and writes are no quicker in float32."""
         sizes = [self.room // _SMALLER_BY] * (self.room > _MUCH_ROOM) + [self.room]
-        return Offer([self._part(store, size) for size in sizes], direct=None), store
+        return Offer([self._part(store, size) for size in sizes], self.direct), store
 
     def stored(self, store: SparseStore) -> Stored:
         part = self._part(store, self.room)
@@ -182,6 +192,14 @@ class SparseColumns(Columns[SparseStore]):
         share = store.tiles.used.astype(shift.dtype) * (_TILE / len(self.by_column))
         A = _Tiled(store.tiles, shift, self.form.entries.shape[0])
         return Submatrix(A, indices, share, fits=store.fits & (store.size <= size))
+
+
+def _if_banded(problem: Problem, form: SparseForm, x: Array) -> Direct | None:
+    if form.band is None or not suits_interior_steps(problem, x):
+        return None
+    product = _COST_PER_ENTRY * len(form.entries.values)
+    costs = (2 * form.band + 1) * product, cholesky.cost(x.size, form.band) + 2 * product
+    return Direct(Submatrix, in_a_band(form.band, x), break_even(*costs, _USUAL_SHARE * product))
 
 
 def _write(array: Array, block: Array, at: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.operators import Diagonal, Operator, Sparse, Standardized
 from jaxprox.operators.algebra import Product, Scaled
 from jaxprox.operators.intercept import BesideOnes, parts_beside_ones
-from jaxprox.operators.sparse import Entries, column_order_of, entries_of
+from jaxprox.operators.sparse import Entries, band_of, column_order_of, entries_of
 from jaxprox.operators.standardized import standardization
 
 
@@ -21,6 +21,8 @@ class SparseForm(NamedTuple):
     """The positions of the entries in order of column, if known."""
     scale: Array
     shift: Array
+    band: int | None
+    """A bound on how far apart two entries of a row are, if that is small and there is no shift."""
 
     def times(self, factors: Array) -> "SparseForm":
         return self._replace(scale=self.scale * factors, shift=self.shift * factors)
@@ -37,7 +39,7 @@ def _(A: Sparse) -> SparseForm | None:
     if type(A) is not Sparse or A.values.size == 0:
         return None
     zeros = jnp.zeros(A.shape[1], A.values.dtype)
-    return SparseForm(entries_of(A), column_order_of(A), scale=zeros + 1, shift=zeros)
+    return SparseForm(entries_of(A), column_order_of(A), zeros + 1, zeros, band_of(A))
 
 
 @sparse_form.register
@@ -47,14 +49,14 @@ def _(A: BesideOnes) -> SparseForm | None:
         return None
     shift = form.shift if offset is None else form.shift + offset
     scale = jnp.pad(form.scale, (0, 1))
-    return form._replace(scale=scale, shift=jnp.pad(shift, (0, 1), constant_values=1))
+    return form._replace(scale=scale, shift=jnp.pad(shift, (0, 1), constant_values=1), band=None)
 
 
 @sparse_form.register
 def _(A: Standardized) -> SparseForm | None:
     stored, mean, inverse_scale = standardization(A)
     form = sparse_form(stored)
-    return form and form._replace(shift=form.shift - mean).times(inverse_scale)
+    return form and form._replace(shift=form.shift - mean, band=None).times(inverse_scale)
 
 
 @sparse_form.register

@@ -9,6 +9,7 @@ from jaxprox.objective.evaluator import Evaluator
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Dense
 from jaxprox.working_set.columns import Narrowed, Offer, Submatrix, Units, root_mean_squares
+from jaxprox.working_set.direct import COST_PER_ENTRY, on_all_columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,4 +38,7 @@ class AllColumns(Evaluator):
         if self.unit_columns is not None:
             units = Units.at(problem, point, scale)
             fast = Submatrix(Narrowed(Dense(self.unit_columns), self.column_rms, units))
-        return Offer([fast], Submatrix if self.factorise else None), None
+        rows, size = problem.A.shape[0], point.x.size
+        costs = rows * size**2 / 2, COST_PER_ENTRY * rows * size
+        direct = on_all_columns(problem, point.x, *costs) if self.factorise else None
+        return Offer([fast], direct), None

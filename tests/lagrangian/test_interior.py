@@ -17,8 +17,8 @@ from benchmarks.constrained import qp_batches, sparse_programs
 from benchmarks.constrained.signals import largest_lam, signal, trend_filter
 from jaxprox import Status
 from jaxprox import penalties as P
-from jaxprox.lagrangian.kinks import kinks_of
 from jaxprox.numerics import cholesky
+from jaxprox.penalties.kinks import kinks_of
 from jaxprox.solve.entry import read_task
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")

@@ -47,8 +47,24 @@ class Kinks(NamedTuple):
         slope = self._slope(beyond)
         return jnp.where(jnp.isinf(slope), price * abs(beyond), slope * beyond)
 
+    def nearest_subgradient(self, beyond: Array, wanted: Array) -> Array:
+        """A multiplier for each kink, whose sum over a row is as near `wanted` as it can be."""
+        low = jnp.where(beyond > 0, self.high, self.low)
+        high = jnp.where(beyond < 0, self.low, self.high)
+        least = jnp.clip(0, low, high)
+        left, shares = wanted - by_row(least), []
+        for own, own_low, own_high in zip(least, low, high, strict=True):
+            shares.append(jnp.clip(own + left, own_low, own_high))
+            left -= shares[-1] - own
+        return jnp.stack(shares)
+
     def _slope(self, beyond: Array) -> Array:
         return jnp.where(beyond > 0, self.high, self.low)
+
+
+def by_row(array: Array) -> Array:
+    """The sum over each row's kinks. They are few, and `jnp.sum` would take a kernel."""
+    return sum(array[1:], array[0])
 
 
 def _bounds(lower: Array, upper: Array) -> list[Kink]:

@@ -1,0 +1,90 @@
+"""A point near the central path of a problem with `Kinks`, and Mehrotra's step from it.
+
+Arrays for the two sides of each kink are stacked: the right side, and then the left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.numerics.vectors import ratio, sums
+from jaxprox.penalties.kinks import Kinks
+
+# A step goes this share of the way to the boundary.
+_TO_BOUNDARY = 0.99
+
+
+class Direction(NamedTuple):
+    """The change in x, in the multipliers y, and in each part of the `Slacks`."""
+
+    dx: Array
+    dy: Array
+    excess: Array
+    room: Array
+    size: Array
+    """The longest step, up to 1, that stays inside."""
+
+
+class Slacks(NamedTuple):
+    """Positive pairs whose product `excess * room` is about mu, on every side of finite slope."""
+
+    excess: Array
+    """How far the row is on each side of the kink. Their difference tends to the true distance."""
+    room: Array
+    """From the multiplier to each side's slope."""
+    mu: Array
+
+    @classmethod
+    def of(cls, kinks: Kinks, excess: Array, room: Array) -> "Slacks":
+        mu = ratio(*sums(excess * room, kinks.finite_sides.astype(room.dtype)))
+        return cls(excess, room, mu)
+
+    def weights(self, kinks: Kinks, r: Array) -> Array:
+        """W, between zero and r."""
+        compliance = self.excess / self.room
+        return jnp.where(kinks.exist, 1 / (compliance[0] + compliance[1] + 1 / r), 0)
+
+    def no_direction(self, x: Array) -> Direction:
+        zeros = jnp.zeros_like(self.room)
+        return Direction(0 * x, zeros[0], zeros, zeros, 0 * self.mu)
+
+    def corrected_excess(
+        self, kinks: Kinks, predictor: Direction, least_mu: Array | float
+    ) -> Array:
+        """The excess that the corrector aims at, were the room to stay."""
+        reached = self.moved(kinks, predictor).mu
+        mu = jnp.maximum(self.mu * ratio(reached, self.mu) ** 3, least_mu)
+        wanted = (mu - predictor.excess * predictor.room) / self.room
+        return jnp.where(kinks.finite_sides, wanted, 0)
+
+    def direction(self, kinks: Kinks, dx: Array, dy: Array, wanted: Array) -> Direction:
+        """The whole of a Newton step that aims at the `wanted` excess."""
+        room = jnp.where(kinks.finite_sides, jnp.stack([-dy, dy]), 0)
+        excess = wanted - self.excess - self.excess / self.room * room
+        shrinkage = jnp.maximum(-room / self.room, ratio(-excess, self.excess))
+        size = _TO_BOUNDARY / jnp.maximum(sums(largest=(shrinkage,))[0], _TO_BOUNDARY)
+        return Direction(dx, dy, excess, room, size)
+
+    def moved(self, kinks: Kinks, way: Direction) -> "Slacks":
+        return self.of(kinks, self.excess + way.size * way.excess, self.room + way.size * way.room)
+
+
+def near_the_path(
+    kinks: Kinks, pushed: Array, weights: Array, mu: Array, of_equations: Array
+) -> tuple[Array, Slacks]:
+    """The multipliers and slacks of a first point, from `pushed = y + weights * (row - kink)`.
+
+    Smoothing the prox makes it central, however far off a bound is.
+    """
+    finite = kinks.finite_sides
+    gap = jnp.where(finite, jnp.stack([kinks.high - pushed, pushed - kinks.low]), 0)
+    spread = (jnp.sqrt(weights) * jnp.sqrt(mu))[None, None]
+    # The positive root of `room^2 - gap room = spread^2`, without cancellation.
+    larger = abs(gap) / 2 + jnp.hypot(gap / 2, spread)
+    room = jnp.where(gap > 0, larger, spread * (spread / larger))
+    to_fit = jnp.where(finite[0] & finite[1], (kinks.high - kinks.low) / (room[0] + room[1]), 1)
+    room *= to_fit[None]
+    y = jnp.where(finite[1], kinks.low + room[1], of_equations)
+    y = jnp.where(finite[0], kinks.high - room[0], y)
+    return y, Slacks.of(kinks, jnp.where(finite, mu / room, 0), jnp.where(finite, room, 1))
