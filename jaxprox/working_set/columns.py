@@ -189,7 +189,7 @@ def largest_working_set(problem: Problem, x: Array) -> int:
     penalty = penalty.g if isinstance(penalty, FreeIntercept) else penalty
     if type(penalty) is not L1:
         return width
-    return max(int(_LASSO_COLUMNS_PER_ROW * rows) * (x.size // len(x)), _LEAST_ROOM)
+    return min(max(int(_LASSO_COLUMNS_PER_ROW * rows) * (x.size // len(x)), _LEAST_ROOM), width)
 
 
 def positions(mask: Array, length: int) -> Array:

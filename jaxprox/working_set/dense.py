@@ -42,6 +42,8 @@ _COLUMNS_PER_ROW, _LEAST_CAPACITY = 6, 512
 _MOST_KEPT = 1.5
 # The working columns take at most this share of A's memory, which leaves room for a Hessian.
 _MEMORY_SHARE = 0.8
+# But so many of them, with so many entries, are always affordable.
+_FEW_COLUMNS, _FEW_ENTRIES = 2048, 2**23
 # Missing columns are copied this many at a time; few are wasted, and few passes are needed.
 _COPY_BLOCK = 16
 # A product with the buffer goes in blocks of about this many entries, which stay in the cache.
@@ -88,12 +90,14 @@ class DenseColumns(Columns[DenseStore]):
         # A full buffer is held beside a float32 copy of itself.
         buffer_share = self.column_rms.dtype.itemsize / (self.column_rms.dtype.itemsize + 4)
         affordable = int(_MEMORY_SHARE * buffer_share * columns)
+        affordable = max(affordable, min(columns, _FEW_COLUMNS, _FEW_ENTRIES // rows))
         useful = min(_COLUMNS_PER_ROW * rows, int(_MOST_KEPT * self.most_wanted))
         return min(affordable, max(useful, _LEAST_CAPACITY))
 
     @property
     def _segment_sizes(self) -> list[int]:
-        return segments.sizes(min(self.capacity, self.most_wanted), self.A.shape[0], self.run)
+        most, (rows, columns) = min(self.capacity, self.most_wanted), self.A.shape
+        return segments.sizes(most, rows, self.run, at_least=most == columns)
 
     @property
     def room(self) -> int:

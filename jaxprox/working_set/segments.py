@@ -6,6 +6,7 @@ of s, say which segments are in use. Only the product knows the size: the loop a
 once.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -21,12 +22,13 @@ _MOST_SEGMENTS = 4
 _LEAST_ENTRIES = 2**11
 
 
-def sizes(most: int, height: int, run: int) -> list[int]:
-    """Segments for up to about `most` columns, each a multiple of `run`."""
+def sizes(most: int, height: int, run: int, at_least: bool = False) -> list[int]:
+    """Segments for nearly `most` columns, or `at_least` so many. Each is a multiple of `run`."""
     number = _MOST_SEGMENTS
     while number > 1 and most // (2**number - 1) < max(_LEAST_ENTRIES // height, run):
         number -= 1
-    unit = max(most // (2**number - 1) // run, 1) * run
+    runs = most / ((2**number - 1) * run)
+    unit = max(math.ceil(runs) if at_least else int(runs), 1) * run
     return [unit * 2**k for k in range(number)]
 
 
