@@ -32,7 +32,7 @@ def _valley(size: int, rng: np.random.Generator) -> Batch:
 
 def _from_starts(f: jp.Datafit, g: Any, rng: np.random.Generator) -> Batch:
     starts = rng.normal(size=(SIZE, *f.x_shape))
-    return Batch(lambda parts, x0: jp.minimize(*parts, x0), (f, g), starts)
+    return Batch(lambda parts, x0: jp.minimize(parts[0], parts[1], x0), (f, g), starts)
 
 
 def _robust(rows: int, columns: int, rng: np.random.Generator) -> Batch:

@@ -40,7 +40,7 @@ def _run(kind: str, A: np.ndarray, y: np.ndarray, share: float) -> Run:
     top = g.lambda_max(np.asarray(loss.gradient(0 * y)) @ A)
     f = jp.Datafit(loss, scipy.sparse.csr_array(A) if kind == "sparse" else A)
     timed = _solve.time(f, g.scaled(share * top), budget=0.1)
-    return Run(timed.seconds, np.count_nonzero(timed.output.x), bool(timed.output.success))
+    return Run(timed.seconds, int(np.count_nonzero(timed.output.x)), bool(timed.output.success))
 
 
 def pairs(kind: str, rows: int, columns: int, seed: int) -> Iterator[list[Any]]:

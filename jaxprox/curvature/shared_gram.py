@@ -32,8 +32,8 @@ class KnownGram(NamedTuple):
         """The whole Gram matrix, of columns that may be centred otherwise."""
         gram, weights = self.gram, problem.loss.weights
         assert weights is not None
-        if self.offset is not None:
-            shift = jnp.pad(_offset_of(problem) - self.offset, (0, 1))
+        if self.offset is not None and (offset := _offset_of(problem)) is not None:
+            shift = jnp.pad(offset - self.offset, (0, 1))
             half = shift[:, None] * (gram[-1] + gram[-1, -1] / 2 * shift)[None]
             gram += half + half.T
         sound = jnp.all(_MOST_FALL * jnp.diagonal(gram) >= jnp.diagonal(self.gram))

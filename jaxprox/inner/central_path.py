@@ -50,10 +50,9 @@ class Slacks(NamedTuple):
         return Direction(0 * x, zeros[0], zeros, zeros, 0 * self.mu)
 
     def corrected_excess(
-        self, kinks: Kinks, predictor: Direction, least_mu: Array | float
+        self, kinks: Kinks, predictor: Direction, reached: Array, least_mu: Array | float = 0.0
     ) -> Array:
-        """The excess that the corrector aims at, were the room to stay."""
-        reached = self.moved(kinks, predictor).mu
+        """The excess that the corrector aims at, given the mu that the predictor has `reached`."""
         mu = jnp.maximum(self.mu * ratio(reached, self.mu) ** 3, least_mu)
         wanted = (mu - predictor.excess * predictor.room) / self.room
         return jnp.where(kinks.finite_sides, wanted, 0)
@@ -68,23 +67,3 @@ class Slacks(NamedTuple):
 
     def moved(self, kinks: Kinks, way: Direction) -> "Slacks":
         return self.of(kinks, self.excess + way.size * way.excess, self.room + way.size * way.room)
-
-
-def near_the_path(
-    kinks: Kinks, pushed: Array, weights: Array, mu: Array, of_equations: Array
-) -> tuple[Array, Slacks]:
-    """The multipliers and slacks of a first point, from `pushed = y + weights * (row - kink)`.
-
-    Smoothing the prox makes it central, however far off a bound is.
-    """
-    finite = kinks.finite_sides
-    gap = jnp.where(finite, jnp.stack([kinks.high - pushed, pushed - kinks.low]), 0)
-    spread = (jnp.sqrt(weights) * jnp.sqrt(mu))[None, None]
-    # The positive root of `room^2 - gap room = spread^2`, without cancellation.
-    larger = abs(gap) / 2 + jnp.hypot(gap / 2, spread)
-    room = jnp.where(gap > 0, larger, spread * (spread / larger))
-    to_fit = jnp.where(finite[0] & finite[1], (kinks.high - kinks.low) / (room[0] + room[1]), 1)
-    room *= to_fit[None]
-    y = jnp.where(finite[1], kinks.low + room[1], of_equations)
-    y = jnp.where(finite[0], kinks.high - room[0], y)
-    return y, Slacks.of(kinks, jnp.where(finite, mu / room, 0), jnp.where(finite, room, 1))

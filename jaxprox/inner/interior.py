@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.base import Solution, Subproblem
-from jaxprox.inner.central_path import Direction, Slacks, near_the_path
+from jaxprox.inner.central_path import Slacks
 from jaxprox.numerics.vectors import LinearMap, epsilon, sums
 from jaxprox.objective.work import Work
 from jaxprox.penalties.kinks import Kinks, by_row
@@ -33,8 +33,6 @@ _MAGNIFICATION = 10
 
 
 class _Point(NamedTuple):
-    beyond: Array
-    """From each kink to its coordinate."""
     step: Array
     multipliers: Array
     slacks: Slacks
@@ -42,12 +40,24 @@ class _Point(NamedTuple):
     """The share of the first point's imbalance, which a full step would cancel."""
 
 
+class _State(NamedTuple):
+    point: _Point
+    squared_error: Array
+    """An estimate."""
+    steps: Array
+    running: Array
+
+
 def solve_by_interior_steps(
     subproblem: Subproblem, inverse: ShiftedInverse, active: Array
 ) -> Solution:
     """The subproblem's solution, for a vector x and a model Hessian that is convex."""
-    x, penalty, metric = subproblem.x, subproblem.penalty, jnp.asarray(subproblem.metric)
-    pieces, eps = pieces_of(penalty, x), epsilon(x)
+    penalty, metric, eps = subproblem.penalty, jnp.asarray(subproblem.metric), epsilon(subproblem.x)
+    # The zeros that pad a working set may lie outside the bounds.
+    x = jnp.where(
+        subproblem.x == 0, penalty.prox(subproblem.x, jnp.ones_like(metric)), subproblem.x
+    )
+    pieces = pieces_of(penalty, x)
     assert pieces is not None
     kinks, ridge = pieces
     gradient = subproblem.gradient + ridge * x
@@ -56,33 +66,38 @@ def solve_by_interior_steps(
     first = _first_point(kinks, x, gradient, metric)
     first_imbalance = gradient + by_row(first.multipliers)
 
-    def on_the_kinks(at: _Point) -> Array:
-        z = x + at.step
-        return penalty.prox(z + (by_row(at.multipliers) + ridge * z) / metric, 1 / metric)
-
-    def iterate(last: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
-        now, _, steps, _ = last
-        weights = now.slacks.weights(kinks, metric[None] / eps**2)
+    def iterate(last: _State) -> _State:
+        weights = last.point.slacks.weights(kinks, metric[None] / eps**2)
         solve = inverse(by_row(weights) + shift)
-        at = _moved(kinks, now, _direction(kinks, now, now.left * first_imbalance, weights, solve))
+        at = _step(kinks, x, last.point, last.point.left * first_imbalance, weights, solve)
 
-        imbalance, missed = at.left * first_imbalance, on_the_kinks(at) - (x + at.step)
-        squared, curvature = sums(
-            imbalance * (imbalance / metric) + _MAGNIFICATION**2 * missed * metric * missed,
+        imbalance, slacks = at.left * first_imbalance, at.slacks
+        # Of each pair, the one that is nearer zero is what the last prox will change.
+        unit = metric[None, None]
+        missed = jnp.minimum(slacks.excess * unit, slacks.room)
+        of_forces, of_kinks, curvature = sums(
+            imbalance * (imbalance / metric),
+            by_row(by_row(missed * (missed / unit))),
             (imbalance - gradient - by_row(at.multipliers)) * at.step,
         )
-        error_norm, gap = jnp.sqrt(squared), at.slacks.mu * at.slacks.room.size
+        squared = of_forces + _MAGNIFICATION**2 * of_kinks
         # A small error alone says little about flat directions.
-        settled = (gap <= _SETTLED * curvature / 2) & (at.left <= _SETTLED)
-        done = settled & (error_norm <= subproblem.accuracy.absolute)
-        done |= at.slacks.mu < eps * first.slacks.mu
-        return at, error_norm, steps + 1, ~done & (error_norm > 0) & (steps + 1 < _MAX_STEPS)
+        settled = (slacks.mu * slacks.room.size <= _SETTLED * curvature / 2) & (at.left <= _SETTLED)
+        done = settled & (jnp.sqrt(squared) <= subproblem.accuracy.absolute)
+        goes_on = ~done & (slacks.mu / eps > first.slacks.mu) & (last.steps + 1 < _MAX_STEPS)
+        return _State(at, squared, last.steps + 1, goes_on)
 
-    start = first, first.left, count(), active
-    end, error_norm, steps, _ = while_loop(lambda last: last[-1], iterate, start)
-    failed = jnp.isnan(error_norm)
-    y = jnp.where(failed, x, on_the_kinks(end))
-    return Solution(y, error_norm, indefinite=failed, effort=0 * first.left, work=Work(steps))
+    start = _State(first, 0 * first.left, count(), active)
+    end = while_loop(lambda state: state.running, iterate, start)
+    z, failed = x + end.point.step, jnp.isnan(end.squared_error)
+    y = penalty.prox(z + (by_row(end.point.multipliers) + ridge * z) / metric, 1 / metric)
+    return Solution(
+        y=jnp.where(failed, x, y),
+        error_norm=jnp.sqrt(end.squared_error),
+        indefinite=failed,
+        effort=0 * first.left,
+        work=Work(inner_steps=end.steps),
+    )
 
 
 def _first_point(kinks: Kinks, x: Array, gradient: Array, metric: Array) -> _Point:
@@ -91,30 +106,35 @@ def _first_point(kinks: Kinks, x: Array, gradient: Array, metric: Array) -> _Poi
     y = kinks.nearest_subgradient(beyond, -gradient)
     imbalance = gradient + by_row(y)
     squares, steepest = sums(metric * x * x, largest=(abs(imbalance) / jnp.sqrt(metric),))
-    gain = steepest * (_OWN_STEPS * steepest + _USUAL_MOVE * jnp.sqrt(squares / x.size))
-    y, slacks = near_the_path(kinks, y + metric[None] * beyond, metric, gain, y)
-    return _Point(beyond, jnp.zeros_like(x), y, slacks, jnp.ones_like(gain))
+    mu = steepest * (_OWN_STEPS * steepest + _USUAL_MOVE * jnp.sqrt(squares / x.size))
+
+    # Each multiplier moves this far from the ends of its interval.
+    margin = mu / (abs(beyond) + jnp.sqrt(mu / metric)[None])
+    margin = jnp.minimum(margin, (kinks.high - kinks.low) / 2)
+    above, below = kinks.high - y, y - kinks.low
+    shift = jnp.maximum(margin - below, 0) - jnp.maximum(margin - above, 0)
+    room = jnp.where(kinks.finite_sides, jnp.stack([above - shift, below + shift]), 1)
+    slacks = Slacks(jnp.where(kinks.finite_sides, mu / room, 0), room, mu)
+    return _Point(jnp.zeros_like(x), y + shift, slacks, jnp.ones_like(mu))
 
 
-def _direction(
-    kinks: Kinks, now: _Point, imbalance: Array, weights: Array, solve: LinearMap
-) -> Direction:
+def _step(
+    kinks: Kinks, x: Array, now: _Point, imbalance: Array, weights: Array, solve: LinearMap
+) -> _Point:
     """Mehrotra's predictor and then his corrector, with one factor."""
+    beyond = (x + now.step)[None] - kinks.at
 
-    def improve(index: Array, last: Direction) -> Direction:
-        wanted = jnp.where(index > 0, now.slacks.corrected_excess(kinks, last, 0.0), 0)
-        missed = now.beyond + wanted[1] - wanted[0]
+    def aim(_: Array, last: tuple[Array, _Point]) -> tuple[Array, _Point]:
+        wanted = last[0]
+        missed = beyond + wanted[1] - wanted[0]
         dx = -solve(imbalance + by_row(weights * missed))
-        return now.slacks.direction(kinks, dx, weights * (missed + dx[None]), wanted)
+        way = now.slacks.direction(kinks, dx, weights * (missed + dx[None]), wanted)
+        end = _Point(
+            step=now.step + way.size * way.dx,
+            multipliers=now.multipliers + way.size * way.dy,
+            slacks=now.slacks.moved(kinks, way),
+            left=(1 - way.size) * now.left,
+        )
+        return now.slacks.corrected_excess(kinks, way, end.slacks.mu), end
 
-    return fori_loop(0, 2, improve, now.slacks.no_direction(now.step))
-
-
-def _moved(kinks: Kinks, now: _Point, way: Direction) -> _Point:
-    return _Point(
-        beyond=now.beyond + way.size * way.dx[None],
-        step=now.step + way.size * way.dx,
-        multipliers=now.multipliers + way.size * way.dy,
-        slacks=now.slacks.moved(kinks, way),
-        left=(1 - way.size) * now.left,
-    )
+    return fori_loop(count(), count(2), aim, (jnp.zeros_like(now.slacks.room), now))[1]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.central_path import Direction, Slacks, near_the_path
+from jaxprox.inner.central_path import Direction, Slacks
 from jaxprox.lagrangian.face_steps import Face, after_step
 from jaxprox.lagrangian.program import Plan, Position, Program, Sizes
 from jaxprox.numerics.vectors import epsilon, norm, ratio, sums
@@ -99,9 +99,7 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     scales, at, warm, no = program.scales, program.centre, plan.warm, jnp.array(False)
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
     mu, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
-    weights = scales.row_weights
-    y, slacks = near_the_path(program.kinks, weights[None] * at.beyond, weights, mu, at.y)
-    interior = Interior(program.with_multipliers(at, y), slacks, program.side)
+    interior = _near_the_path(program, mu)
     return _State(
         interior=interior,
         face=Face.of(program, at, program.side),
@@ -117,6 +115,22 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
         useful=no,
         running=active,
     )
+
+
+def _near_the_path(program: Program, mu: Array) -> Interior:
+    """A first point. Smoothing the prox makes it central, however far off a bound is."""
+    kinks, finite, at = program.kinks, program.kinks.finite_sides, program.centre
+    pushed = program.scales.row_weights[None] * at.beyond
+    gap = jnp.where(finite, jnp.stack([kinks.high - pushed, pushed - kinks.low]), 0)
+    spread = (jnp.sqrt(program.scales.row_weights) * jnp.sqrt(mu))[None, None]
+    # The positive root of `room^2 - gap room = spread^2`, without cancellation.
+    larger = abs(gap) / 2 + jnp.hypot(gap / 2, spread)
+    room = jnp.where(gap > 0, larger, spread * (spread / larger))
+    to_fit = jnp.where(finite[0] & finite[1], (kinks.high - kinks.low) / (room[0] + room[1]), 1)
+    room *= to_fit[None]
+    y = jnp.where(finite[0], kinks.high - room[0], jnp.where(finite[1], kinks.low + room[1], at.y))
+    slacks = Slacks.of(kinks, jnp.where(finite, mu / room, 0), jnp.where(finite, room, 1))
+    return Interior(program.with_multipliers(at, y), slacks, program.side)
 
 
 def _step(program: Program, state: _State, first: _State) -> _State:
@@ -173,7 +187,8 @@ def _direction(program: Program, state: _State, at: Position) -> Direction:
     def improve(index: Array, last: Direction) -> Direction:
         # Until the pull of r has faded, y has far to go, and needs room for that.
         pull = jnp.minimum(sums(last.dy * (last.dy / r))[0] / last.dy.size, now.mu)
-        wanted = jnp.where(index > 0, now.corrected_excess(kinks, last, least_mu=pull), 0)
+        wanted = now.corrected_excess(kinks, last, now.moved(kinks, last).mu, least_mu=pull)
+        wanted = jnp.where(index > 0, wanted, 0)
         dx, dy = solve(at.beyond + jnp.where(state.on_face, last.dy / r, wanted[1] - wanted[0]))
         return now.direction(kinks, dx, dy, wanted)
 

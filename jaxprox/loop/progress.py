@@ -105,7 +105,9 @@ def note_point(
     excess = _capped(excess)
     # Where rounding cannot tell two objectives apart, the residual does.
     tied = point.fun <= progress.fun_to_beat + _TIE_NOISES * noise
-    wins_tie = tied & (excess <= best.residual_over_tolerance)
+    # An estimate never counts as within rounding, and must not keep out a point that does.
+    vouched_for = stationarity.within_rounding & ~best.within_rounding
+    wins_tie = tied & ((excess <= best.residual_over_tolerance) | vouched_for)
     # Beside a pole, the rounding of x would make any two objectives tie.
     wins = jnp.where(progress.symptoms.plunges, point.fun < best.fun, wins_tie)
     better = finite & (stationarity.converged | wins | (point.fun < best.fun - noise))

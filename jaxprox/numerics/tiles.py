@@ -21,54 +21,51 @@ SIDE = 128
 class Tiled(NamedTuple):
     tiles: Array
     rows: Array
-    columns: Array
-    """These two say where each tile is."""
-    used: Array
+    """How many rows of them are in use."""
 
     @classmethod
     def of(cls, tile: Callable[[Array, Array], Array], order: Array, like: Array) -> "Tiled":
         """Tiles for this `order` or more, in a matrix that multiplies vectors `like` this one."""
-        rows, columns = map(count, np.tril_indices(len(like) // SIDE))
+        most, rows = len(like) // SIDE, lax.div(order + (SIDE - 1), count(SIDE))
 
         def fill(place: Array, tiles: Array) -> Array:
-            return _put(tiles, place, tile(_get(rows, place), _get(columns, place)))
+            return _put(tiles, place, tile(*_row_and_column(place, most)))
 
-        used = _place(lax.div(order + (SIDE - 1), count(SIDE)), count())
-        none = jnp.zeros((len(rows), SIDE, SIDE), like.dtype)
-        return cls(fori_loop(count(), used, fill, none), rows, columns, used)
+        none = jnp.zeros((most * (most + 1) // 2, SIDE, SIDE), like.dtype)
+        return cls(fori_loop(count(), _place(rows, 0), fill, none), rows)
 
     def inverse(self, diagonal: Array) -> LinearMap:
         """That of the matrix plus a `diagonal`; NaN unless the sum is positive definite.
 
         Beyond the tiles in use it is the identity.
         """
-        factor = self._factorize(diagonal.reshape(-1, SIDE))
+        factor, used = self._factorize(diagonal.reshape(-1, SIDE)), _place(self.rows, 0)
 
         def eliminate(number: Array, pieces: Array) -> Array:
             """Down the factor and then up its transpose, in one loop that is compiled once."""
-            down = number < self.used
-            place = jnp.where(down, number, 2 * self.used - 1 - number)
-            i, j, tile = (_get(each, place) for each in (self.rows, self.columns, factor))
+            down = number < 0
+            place = used + jnp.where(down, number, -1 - number)
+            (i, j), tile = _row_and_column(place, len(pieces)), _get(factor, place)
             tile = jnp.where(down == (i > j), tile, tile.T)
             target, known = jnp.where(down, i, j), _get(pieces, jnp.where(down, j, i))
             left = jnp.where(i == j, 0, _get(pieces, target)) - tile @ known
             return _put(pieces, target, left)
 
-        return lambda b: fori_loop(count(), 2 * self.used, eliminate, b.reshape(-1, SIDE)).ravel()
+        return lambda b: fori_loop(-used, used, eliminate, b.reshape(-1, SIDE)).ravel()
 
     def _factorize(self, diagonal: Array) -> Array:
         """With minus its inverse transpose in place of each tile on the diagonal."""
 
-        def finish(place: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            (factor, pivots), i, j = found, _get(self.rows, place), _get(self.columns, place)
+        def finish(place: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            (factor, pivots), (i, j) = last, _row_and_column(place, len(diagonal))
 
             def subtract(k: Array, left: Array) -> Array:
-                return left - _get(factor, _place(i, k)) @ _get(factor, _place(j, k)).T
+                return left - _get(factor, place - j + k) @ _get(factor, _place(j, k)).T
 
             def add_pivot(last: tuple[Array, Array]) -> tuple[Array, Array]:
-                left, pivots = last[0] + jnp.diag(_get(diagonal, i)), last[1]
-                pivot = lax.linalg.cholesky(left, symmetrize_input=False)
-                return -jnp.eye(SIDE, dtype=left.dtype), _put(pivots, i, pivot)
+                own = last[0] + jnp.diag(_get(diagonal, i))
+                pivot = lax.linalg.cholesky(own, symmetrize_input=False)
+                return jnp.asarray(-np.eye(SIDE), own.dtype), _put(last[1], i, pivot)
 
             left = fori_loop(count(), j, subtract, _get(factor, place))
             left, pivots = when(i == j, add_pivot, (left, pivots))
@@ -77,11 +74,16 @@ class Tiled(NamedTuple):
             return _put(factor, place, tile), pivots
 
         pivots = jnp.zeros((len(diagonal), SIDE, SIDE), diagonal.dtype)
-        return fori_loop(count(), self.used, finish, (self.tiles, pivots))[0]
+        return fori_loop(count(), _place(self.rows, 0), finish, (self.tiles, pivots))[0]
 
 
-def _place(row: Array, column: Array) -> Array:
+def _place(row: Array, column: Array | int) -> Array:
     return (row * (row + 1) >> 1) + column
+
+
+def _row_and_column(place: Array, most_rows: int) -> tuple[Array, Array]:
+    rows, columns = map(count, np.tril_indices(most_rows))
+    return _get(rows, place), _get(columns, place)
 
 
 def _get(array: Array, index: Array) -> Array:

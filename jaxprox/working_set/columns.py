@@ -17,7 +17,7 @@ from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Operator
 from jaxprox.penalties import L1, FreeIntercept
 from jaxprox.tracing.arrays import per_row
-from jaxprox.tracing.control import by_platform, count
+from jaxprox.tracing.control import by_platform, count, while_loop
 from jaxprox.tracing.pytree import static
 
 Store = TypeVar("Store")
@@ -26,6 +26,8 @@ Former: TypeAlias = Callable[[Model], tuple[ShiftedInverse, Array | int]]
 
 # A lasso's support is at most A's rows, and this is room for those that may join it too.
 _LASSO_COLUMNS_PER_ROW, _LEAST_ROOM = 1.5, 192
+# Columns for each row. Between these, the dual becomes the easier problem for a dense solution.
+_NEARLY_SQUARE, _WIDE = 1.1, 2
 # Flags are counted by products with a triangle, while they fit in a square with sides this long.
 _LONGEST_SIDE = 256
 
@@ -63,6 +65,8 @@ class Offer(NamedTuple):
     fast: list[Submatrix]
     """For cheap products, the smallest first. The iteration is compiled once for each."""
     direct: Direct | None
+    is_wide: Array | bool = False
+    """Whether they so outnumber the rows that the dual is the easier problem."""
 
 
 class Stored(NamedTuple):
@@ -72,6 +76,11 @@ class Stored(NamedTuple):
     share: Array
     has_members: Array
     """Whether the working set is among them."""
+    mask: Array
+
+    def covers(self, x: Array) -> Array:
+        """Whether x is zero outside these columns."""
+        return number_true((x != 0) & ~per_row(self.mask, x)) == 0
 
 
 class Units(NamedTuple):
@@ -138,10 +147,6 @@ class Spread(Operator):
     def shape(self) -> tuple[int, int]:
         return self.part.shape[0], self.width
 
-    def covers(self, x: Array) -> Array:
-        """Whether x is zero outside these columns."""
-        return number_true(take_rows(x, self.indices) != 0) == number_true(x != 0)
-
     def matvec(self, x: Array) -> Array:
         return self.part.matvec(take_rows(x, self.indices))
 
@@ -176,6 +181,11 @@ class Narrowed(Operator):
         return per_row(self.column_rms * self.units.slope, y) * product.astype(y.dtype)
 
 
+def is_wide(columns: Array | int, rows: int) -> Array | bool:
+    """`Offer.is_wide`, for a working set of this shape."""
+    return columns > _WIDE * rows
+
+
 def root_mean_squares(problem: Problem, x: Array) -> Array:
     """Each column's root mean square, and 1 for a column of zeros."""
     squares = start_metric(problem, x)[0].column_squares
@@ -185,21 +195,36 @@ def root_mean_squares(problem: Problem, x: Array) -> Array:
 
 def largest_working_set(problem: Problem, x: Array) -> int:
     """The most columns that are likely to be needed. Shorter vectors make quicker iterations."""
-    penalty, (rows, width) = problem.penalty, problem.A.shape
-    penalty = penalty.g if isinstance(penalty, FreeIntercept) else penalty
-    if type(penalty) is not L1:
-        return width
-    return min(max(int(_LASSO_COLUMNS_PER_ROW * rows) * (x.size // len(x)), _LEAST_ROOM), width)
+    rows, width = problem.A.shape
+    most = max(int(_LASSO_COLUMNS_PER_ROW * rows) * (x.size // len(x)), _LEAST_ROOM)
+    return min(most, width) if _is_lasso(problem) else width
+
+
+def primal_columns(problem: Problem) -> int:
+    """The most in a working set that is an easier problem than the dual on all of A."""
+    rows, width = problem.A.shape
+    return min(
+        int(rows * (_LASSO_COLUMNS_PER_ROW if _is_lasso(problem) else _NEARLY_SQUARE)), width
+    )
+
+
+def _is_lasso(problem: Problem) -> bool:
+    penalty = problem.penalty
+    return type(penalty.g if isinstance(penalty, FreeIntercept) else penalty) is L1
 
 
 def positions(mask: Array, length: int) -> Array:
     """Where `mask` is true, padded with its size to this length."""
-    ranks = jnp.where(mask, _counts_before(mask), length)
-    places = jnp.arange(mask.size, dtype=jnp.int32)
-    return put_rows(jnp.full(length, mask.size, jnp.int32), ranks, places)
+    return inverse_of(jnp.where(mask, counts_before(mask), length), length)
 
 
-def _counts_before(mask: Array) -> Array:
+def inverse_of(ranks: Array, length: int) -> Array:
+    """Where each number below `length` is among `ranks`; their size, if it is not."""
+    places = jnp.arange(ranks.size, dtype=jnp.int32)
+    return put_rows(jnp.full(length, ranks.size, jnp.int32), ranks, places)
+
+
+def counts_before(mask: Array) -> Array:
     """How many earlier flags are set. On a CPU, `cumsum` takes eight kernels to say so."""
     side = math.isqrt(mask.size) + 1
 
@@ -214,6 +239,15 @@ def _counts_before(mask: Array) -> Array:
         return count(in_own_row + in_earlier_rows).ravel()[: mask.size]
 
     return by_platform(by_products, by_cumsum) if side <= _LONGEST_SIDE else by_cumsum()
+
+
+def in_strides(start: Array, stop: Array, stride: int, update: Callable, value: Array) -> Array:
+    """`update(index, value)` for each index in `range(start, stop, stride)`."""
+
+    def advance(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        return last[0] + stride, update(*last)
+
+    return while_loop(lambda last: last[0] < stop, advance, (start, value))[1]
 
 
 def blocks(total: Array, block: int) -> Array:

@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from jaxprox.inner.primal_ssn import MAX_DENSE_SIZE
 from jaxprox.numerics import tiles
-from jaxprox.numerics.vectors import number_true, put_rows, sums, take_rows
+from jaxprox.numerics.vectors import number_true, sums, take_rows
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Dense, Operator
 from jaxprox.penalties.restriction import run_length
-from jaxprox.tracing.control import count, fori_loop, when
+from jaxprox.tracing.control import count, when
 from jaxprox.working_set import segments
 from jaxprox.working_set.buffer import Buffered
 from jaxprox.working_set.columns import (
@@ -29,9 +29,13 @@ from jaxprox.working_set.columns import (
     Stored,
     Submatrix,
     Units,
-    blocks,
+    counts_before,
+    in_strides,
+    inverse_of,
+    is_wide,
     largest_working_set,
     positions,
+    primal_columns,
     root_mean_squares,
 )
 from jaxprox.working_set.direct import COST_PER_ENTRY, break_even, in_tiles, suits_interior_steps
@@ -42,8 +46,8 @@ _COLUMNS_PER_ROW, _LEAST_CAPACITY = 6, 512
 _MOST_KEPT = 1.5
 # The working columns take at most this share of A's memory, which leaves room for a Hessian.
 _MEMORY_SHARE = 0.8
-# But so many of them, with so many entries, are always affordable.
-_FEW_COLUMNS, _FEW_ENTRIES = 2048, 2**23
+# But up to this many entries, there is always room for the `primal_columns`.
+_FEW_ENTRIES = 2**23
 # Missing columns are copied this many at a time; few are wasted, and few passes are needed.
 _COPY_BLOCK = 16
 # A product with the buffer goes in blocks of about this many entries, which stay in the cache.
@@ -60,6 +64,8 @@ class DenseStore(NamedTuple):
     buffer: Array
     """Row k is A's column `owners[k]`. From `used` on, rows are idle and `owners` is A's width."""
     owners: Array
+    places: Array
+    """The row for each of A's columns; one past the last, if it has none."""
     used: Array
     holds_members: Array
     members: Array
@@ -75,14 +81,15 @@ class DenseColumns(Columns[DenseStore]):
     run: int
     """Columns join the working set in runs of this many."""
     most_wanted: int
+    primal_columns: int
     by_interior_steps: bool
 
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "DenseColumns":
         run, rms = run_length(problem.penalty, x), root_mean_squares(problem, x)
         run = run if run <= _LONGEST_RUN else 1
-        most, by_interior_steps = largest_working_set(problem, x), suits_interior_steps(problem, x)
-        return cls(problem.A, rms, x.size // len(x), run, most, by_interior_steps)
+        sizes = largest_working_set(problem, x), primal_columns(problem)
+        return cls(problem.A, rms, x.size // len(x), run, *sizes, suits_interior_steps(problem, x))
 
     @property
     def capacity(self) -> int:
@@ -90,7 +97,7 @@ class DenseColumns(Columns[DenseStore]):
         # A full buffer is held beside a float32 copy of itself.
         buffer_share = self.column_rms.dtype.itemsize / (self.column_rms.dtype.itemsize + 4)
         affordable = int(_MEMORY_SHARE * buffer_share * columns)
-        affordable = max(affordable, min(columns, _FEW_COLUMNS, _FEW_ENTRIES // rows))
+        affordable = max(affordable, min(self.primal_columns, _FEW_ENTRIES // rows))
         useful = min(_COLUMNS_PER_ROW * rows, int(_MOST_KEPT * self.most_wanted))
         return min(affordable, max(useful, _LEAST_CAPACITY))
 
@@ -112,7 +119,7 @@ class DenseColumns(Columns[DenseStore]):
         enough = max(4 * self.A.shape[0], _LEAST_DIRECT_SIZE)
         most = min(enough, _DIRECT_SIZE // self.outputs, self.capacity)
         if self.by_interior_steps:
-            return max(most, min(self.room, _TILED_PER_ROW * self.A.shape[0], MAX_DENSE_SIZE))
+            return min(self.room, max(most, min(_TILED_PER_ROW * self.A.shape[0], MAX_DENSE_SIZE)))
         return max(most - most % self.run, 1)
 
     @property
@@ -126,6 +133,7 @@ class DenseColumns(Columns[DenseStore]):
         return DenseStore(
             buffer=jnp.zeros((length, rows), self.column_rms.dtype),
             owners=jnp.full(length, columns, jnp.int32),
+            places=jnp.full(columns, length, jnp.int32),
             used=count(),
             holds_members=jnp.array(True),
             members=jnp.zeros(columns, bool),
@@ -134,31 +142,30 @@ class DenseColumns(Columns[DenseStore]):
 
     def load(self, store: DenseStore, members: Array, active: Array) -> DenseStore:
         members = self._in_runs(members)
-        absent = put_rows(members, store.owners, False)
-        size, missing = sums(count(members), count(absent))
+        size, missing = sums(count(members), count(members & (store.places == len(store.owners))))
         fits = size <= self.capacity
         needed = active & fits & (missing > 0)
 
-        def copy(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def copy(old: tuple) -> tuple:
             """Append the missing members. A buffer too full for that is emptied first."""
-            buffer, owners, used = old
-            full = used + missing > self.capacity
+            buffer, owners, places, used = old
+            full, length = used + missing > self.capacity, len(owners)
             used, total = jnp.where(full, 0, used), jnp.where(full, size, missing)
-            new = positions(jnp.where(full, members, absent), len(owners))
-            places = jnp.arange(len(owners), dtype=jnp.int32)
-            owners = jnp.where(places < used, owners, new[jnp.maximum(places - used, 0)])
-            return self._append(buffer, new, used, count(needed) * total), owners, used + total
+            joins = members & (full | (places == length))
+            places = jnp.where(joins, used + counts_before(joins), jnp.where(full, length, places))
+            owners = inverse_of(places, length)
+            buffer = self._append(buffer, owners, used, count(needed) * total)
+            return buffer, owners, places, used + total
 
-        buffer, owners, used = when(needed, copy, (store.buffer, store.owners, store.used))
-        return store._replace(buffer=buffer, owners=owners, used=used, holds_members=fits)
+        return DenseStore(*when(needed, copy, store[:4]), fits, store.members, store.segments)
 
-    def _append(self, buffer: Array, columns: Array, at: Array, total: Array) -> Array:
-        def write(block: Array, buffer: Array) -> Array:
-            indices = lax.dynamic_slice_in_dim(columns, block * _COPY_BLOCK, _COPY_BLOCK)
+    def _append(self, buffer: Array, owners: Array, at: Array, total: Array) -> Array:
+        def write(start: Array, buffer: Array) -> Array:
+            indices = segments.rows_from(owners, start, _COPY_BLOCK)
             rows = self.A.columns(jnp.minimum(indices, self.A.shape[1] - 1)).T.astype(buffer.dtype)
-            return lax.dynamic_update_slice_in_dim(buffer, rows, at + block * _COPY_BLOCK, 0)
+            return lax.dynamic_update_slice_in_dim(buffer, rows, start, 0)
 
-        return fori_loop(count(), blocks(total, _COPY_BLOCK), write, buffer)
+        return in_strides(at, at + total, _COPY_BLOCK, write, buffer)
 
     def _in_runs(self, members: Array) -> Array:
         """With every run that they touch made whole. An intercept is a short run at the end."""
@@ -170,7 +177,7 @@ class DenseColumns(Columns[DenseStore]):
     def stored(self, store: DenseStore) -> Stored:
         A = Spread(Buffered(store.buffer, store.used, self._block), store.owners, self.A.shape[1])
         share = store.used.astype(self.column_rms.dtype) / self.A.shape[1]
-        return Stored(A, share, store.holds_members)
+        return Stored(A, share, store.holds_members, store.places < len(store.owners))
 
     def choose(self, store: DenseStore, members: Array) -> DenseStore:
         return store._replace(members=members)
@@ -181,39 +188,38 @@ class DenseColumns(Columns[DenseStore]):
         side = tiles.SIDE if self.by_interior_steps else 1
         length = self.direct_room + -self.direct_room % side
         size, order = number_true(members), positions(members, max(self.room, length))
-        # The buffer's row for each member; for padding, one past its end. A member that it lacks
-        # gets row 0, but then nothing fits.
-        slots = jnp.arange(len(store.owners), dtype=jnp.int32)
-        places = take_rows(
-            put_rows(jnp.zeros(width, jnp.int32), store.owners, slots), order, len(slots)
-        )
-        rms = take_rows(self.column_rms, order, 1)
+        places = take_rows(store.places, order, len(store.owners))
+        scales = take_rows(1 / self.column_rms, order, 1)
 
         def unit_rows(start: Array, length: int) -> Array:
             own = functools.partial(segments.rows_from, start=start, length=length)
-            return take_rows(store.buffer, own(places)) * own(1 / rms)[:, None]
+            return take_rows(store.buffer, own(places)) * own(scales)[:, None]
 
         fits = store.holds_members & (size <= self.room)
         size_in_segments = jnp.where(fits, size, 0)
         filled = segments.fill(store.segments, size_in_segments, unit_rows)
         unit_columns = segments.Segmented(filled, size_in_segments)
-        share = unit_columns.in_use.astype(rms.dtype) / width
-        narrowed = Narrowed(unit_columns, rms[: self.room], units)
+        share = unit_columns.in_use.astype(scales.dtype) / width
+        narrowed = Narrowed(unit_columns, 1 / scales[: self.room], units)
         fast = Submatrix(narrowed, order[: self.room], share, whole_runs, fits)
         direct = self._direct(store, order[:length], places[:length], size)
-        return Offer([fast], direct), store._replace(segments=filled)
+        return Offer([fast], direct, is_wide(size, self.A.shape[0])), store._replace(
+            segments=filled
+        )
 
     def _direct(self, store: DenseStore, indices: Array, places: Array, size: Array) -> Direct:
         height, width = self.A.shape
         columns = functools.partial(take_rows, store.buffer)
-        fits, used = store.holds_members & (size <= self.direct_room), size.astype(jnp.float32)
-        form, order = in_tiles(columns, places, size), used
-        if not self.by_interior_steps:
-            form, order = None, float(len(places) * self.outputs)
+        fits, used = (
+            store.holds_members & (size <= self.direct_room),
+            size.astype(store.buffer.dtype),
+        )
+        # Tiles cost by the columns in use, and a whole matrix by its room.
+        paid = used if self.by_interior_steps else len(places)
+        order, product = paid * self.outputs, COST_PER_ENTRY * height * used
 
         def part() -> Submatrix:
-            share = (used if self.by_interior_steps else len(places)) / width
-            return Submatrix(Dense(columns(places)).T, indices, share, self.run > 1)
+            return Submatrix(Dense(columns(places)).T, indices, paid / width, self.run > 1)
 
-        costs = height * order**2 / 2, order**3 / 3, COST_PER_ENTRY * height * used
-        return Direct(part, form, break_even(*costs), fits)
+        form = in_tiles(columns, places, size) if self.by_interior_steps else None
+        return Direct(part, form, break_even(height * order**2 / 2, order**3 / 3, product), fits)

@@ -96,7 +96,7 @@ class WorkingSet(Evaluator):
         size, room, direct_room = number_true(support(x)), self.keeper.room, self.keeper.direct_room
         will_shrink = outlook.damping_can_fall & self.keeper.has_ample_room
         most = jnp.where(will_shrink | (size < int(_NEARLY_FULL * room)), count(room), len(x))
-        if direct_room is None:
+        if direct_room is None or (direct_room == room and self.keeper.has_ample_room):
             return most
         found: Difficulty = outlook.inner
         may_fit = outlook.damping_can_fall | (size < int(_FULL * direct_room))
@@ -115,7 +115,7 @@ class WorkingSet(Evaluator):
     def image(self, problem: Problem, x: Array, cache: Cache) -> tuple[Array, Array]:
         """From the stored columns, if they cover x's support."""
         stored = self.keeper.stored(cache.store)
-        uncovered = ~stored.A.covers(x)
+        uncovered = ~stored.covers(x)
         image = when(uncovered, lambda _: problem.image(x), stored.A.matvec(x))
         return image, count(jnp.ceil(stored.share)) + count(uncovered)
 

@@ -78,14 +78,12 @@ class Escalating(InnerSolver):
         offer: Offer = subproblem.columns
         # The iteration's steps round away before Newton's do, which shows in an exact fit.
         slow, stuck = state.slow | subproblem.stalling, state.stuck | subproblem.stalling
-        direct, budget = offer.direct, count(_MOST_ITERATIONS)
+        direct = offer.direct
         directly = active & slow & (direct is not None and direct.fits)
         fast = active & ~directly & ~stuck & offer.fast[-1].fits
         by_products = active & ~directly & ~fast
 
-        if direct is not None:
-            enough = count(jnp.clip(direct.break_even, _LEAST_ITERATIONS, _MOST_ITERATIONS))
-            budget = jnp.where(direct.fits, enough, budget)
+        budget = jnp.asarray(_budget(offer), subproblem.x.dtype)
         iteration = ProximalCG(max_steps=budget)
         solution, lipschitz = _iterate(iteration, offer.fast, subproblem, state.lipschitz, fast)
         found = _after_iterating(state, subproblem, solution, budget)
@@ -106,6 +104,15 @@ class Escalating(InnerSolver):
         return solution, state
 
 
+def _budget(offer: Offer) -> Array:
+    """The iterations after which other means would be the cheaper."""
+    enough = jnp.where(offer.is_wide, _LEAST_ITERATIONS, _MOST_ITERATIONS)
+    if (direct := offer.direct) is None:
+        return enough
+    break_even = jnp.clip(direct.break_even, _LEAST_ITERATIONS, _MOST_ITERATIONS)
+    return jnp.where(direct.fits, break_even, enough.astype(break_even.dtype))
+
+
 def _iterate(
     solver: ProximalCG, parts: list[Submatrix], whole: Subproblem, lipschitz: Array, active: Array
 ) -> tuple[Solution, Array]:
@@ -121,7 +128,9 @@ def _iterate(
 def _after_iterating(
     state: Difficulty, subproblem: Subproblem, solution: Solution, budget: Array
 ) -> Difficulty:
-    slow = (solution.work.inner_steps >= budget) | jnp.isnan(solution.error_norm)
+    slow = (jnp.asarray(solution.work.inner_steps, budget.dtype) >= budget) | jnp.isnan(
+        solution.error_norm
+    )
     near = solution.error_norm <= _STUCK_ERROR * subproblem.allowed_error(solution.y)
     return state._replace(slow=state.slow | slow, stuck=slow & ~near)
 
@@ -144,9 +153,7 @@ def _solve_on(
     rows = None if part.indices is None else Rows(part.indices, whole.x.shape)
     solution, state = solve(_restricted(whole, part, rows), state, active)
     # A product with some of the columns counts as its share of one with all.
-    products = jnp.ceil(
-        jnp.asarray(solution.work.products, whole.x.dtype) * jnp.asarray(part.share, whole.x.dtype)
-    )
+    products = jnp.ceil(jnp.asarray(solution.work.products, whole.x.dtype) * part.share)
     return solution._replace(
         y=solution.y if rows is None else rows.put(solution.y, whole.x),
         work=Work.none().plus(solution.work._replace(products=count(products))),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.numerics import cholesky
-from jaxprox.numerics.vectors import outer, put_rows, sums, take_rows
+from jaxprox.numerics.vectors import outer, sums, take_rows
 from jaxprox.objective.problem import Problem
 from jaxprox.operators import Operator
 from jaxprox.tracing.arrays import per_row
@@ -26,6 +26,7 @@ from jaxprox.working_set.columns import (
     Submatrix,
     Units,
     blocks,
+    is_wide,
     largest_working_set,
     positions,
 )
@@ -58,6 +59,8 @@ class SparseStore(NamedTuple):
     tiles: Tiles
     owners: Array
     """The column of A at each place, padded with A's width."""
+    mask: Array
+    """Of A's columns: those that have a place."""
     size: Array
     fits: Array
     """Whether the members are all stored."""
@@ -118,10 +121,12 @@ class SparseColumns(Columns[SparseStore]):
             used=count(),
         )
         owners = jnp.full(self.room, self._width, jnp.int32)
-        return SparseStore(tiles, owners, size=count(), fits=jnp.array(True))
+        return SparseStore(
+            tiles, owners, jnp.zeros(self._width, bool), size=count(), fits=jnp.array(True)
+        )
 
     def load(self, store: SparseStore, members: Array, active: Array) -> SparseStore:
-        missing = put_rows(members, store.owners, False)
+        missing = members & ~store.mask
         size, tiles = self._demand(members)
         more_columns, more_tiles = self._demand(missing)
         fits = (size <= self.room) & (tiles <= self.capacity)
@@ -136,7 +141,8 @@ class SparseColumns(Columns[SparseStore]):
             kept = store.size, store.tiles.used, store.owners
             none = count(), count(), jnp.full_like(store.owners, self._width)
             size, used, owners = select(afresh, none, kept)
-            store = SparseStore(store.tiles._replace(used=used), owners, size, store.fits)
+            mask = members | (store.mask & ~afresh)
+            store = SparseStore(store.tiles._replace(used=used), owners, mask, size, store.fits)
             return self._append(store, jnp.where(afresh, members, missing), needed)
 
         return when(needed, copy, store)._replace(fits=fits)
@@ -178,13 +184,14 @@ class SparseColumns(Columns[SparseStore]):
     def offer(self, store: SparseStore, units: Units) -> tuple[Offer, SparseStore]:
         """In full precision: scattered reads and writes are no quicker in float32."""
         sizes = [self.room // _SMALLER_BY] * (self.room > _MUCH_ROOM) + [self.room]
-        return Offer([self._part(store, size) for size in sizes], self.direct), store
+        parts = [self._part(store, size) for size in sizes]
+        return Offer(parts, self.direct, is_wide(store.size, self.form.entries.shape[0])), store
 
     def stored(self, store: SparseStore) -> Stored:
         part = self._part(store, self.room)
         assert part.A is not None
         A = Spread(part.A, store.owners, self._width)
-        return Stored(A, jnp.asarray(part.share), has_members=store.fits)
+        return Stored(A, jnp.asarray(part.share), store.fits, store.mask)
 
     def _part(self, store: SparseStore, size: int) -> Submatrix:
         indices = store.owners[:size]

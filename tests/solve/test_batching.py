@@ -113,3 +113,27 @@ def test_a_shared_matrix_is_not_copied_for_each_problem(solve, m, n):
     program = jax.jit(batched).lower(*(jax.ShapeDtypeStruct(shape, float) for shape in shapes))
     used = program.compile().memory_analysis().temp_size_in_bytes
     assert used < 0.3 * 8 * BATCH * m * n
+
+
+def fit_of_cosh(x0):
+    targets = jnp.linspace(-1, 1, len(x0))
+    return jp.minimize(lambda x: jnp.sum(jnp.cosh(x - targets)), penalties.L1(0.5), x0)
+
+
+@pytest.mark.slow
+def test_starts_that_are_taken_in_turn_reach_the_closed_form():
+    starts = np.random.default_rng(0).normal(size=(2, 3, 40))
+    starts[1, 1, 0] = np.nan
+    found, targets = jax.vmap(jax.vmap(fit_of_cosh))(starts), np.linspace(-1, 1, 40)
+    expected = np.sign(targets) * np.maximum(abs(targets) - np.arcsinh(0.5), 0)
+    assert found.success.tolist() == [[True] * 3, [True, False, True]]
+    np.testing.assert_allclose(found.x[found.success], np.tile(expected, (5, 1)), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_f_may_read_the_name_of_its_batch():
+    def solve(x0):
+        return jp.minimize(lambda x: jnp.sum((x - jax.lax.axis_index("k")) ** 2), None, x0).x
+
+    found = jax.vmap(solve, axis_name="k")(np.zeros((3, 40)))
+    np.testing.assert_allclose(found, np.arange(3.0)[:, None] * np.ones(40), atol=1e-8)

@@ -222,3 +222,13 @@ def test_the_iteration_does_not_cycle_across_a_kink():
 
     # A cycle uses up the 200 iterations that a subproblem may take.
     assert np.sum([inner_steps(seed) > 200 for seed in range(4)]) <= 2
+
+
+@pytest.mark.slow
+def test_a_path_of_exact_fits_converges_whatever_its_estimates_were():
+    def statuses(seed):
+        A = np.random.default_rng(seed).normal(size=(230, 311))
+        f = jp.Datafit(losses.Squared(A[:, :3].sum(axis=1) + A[::-1, 3]), A)
+        return jp.path(f, penalties.L1(1.0 * (np.arange(311) < 21)), num=3).status
+
+    assert not np.any([statuses(seed) for seed in range(40)])
