@@ -26,8 +26,8 @@ Former: TypeAlias = Callable[[Model], tuple[ShiftedInverse, Array | int]]
 
 # A lasso's support is at most A's rows, and this is room for those that may join it too.
 _LASSO_COLUMNS_PER_ROW, _LEAST_ROOM = 1.5, 192
-# Columns for each row. Between these, the dual becomes the easier problem for a dense solution.
-_NEARLY_SQUARE, _WIDE = 1.1, 2
+# Beyond so many columns for each row, the dual is the easier problem for a dense solution.
+_NEARLY_SQUARE = 1.1
 # Flags are counted by products with a triangle, while they fit in a square with sides this long.
 _LONGEST_SIDE = 256
 
@@ -55,7 +55,7 @@ class Direct(NamedTuple):
     form: Former | None
     """If None, an active-set method takes the place of interior steps."""
     break_even: Array
-    """The iterations that would take as long."""
+    """The iterations that would take as long or, unless it `fits`, as long as other means."""
     fits: Array | bool = True
 
 
@@ -65,8 +65,6 @@ class Offer(NamedTuple):
     fast: list[Submatrix]
     """For cheap products, the smallest first. The iteration is compiled once for each."""
     direct: Direct | None
-    is_wide: Array | bool = False
-    """Whether they so outnumber the rows that the dual is the easier problem."""
 
 
 class Stored(NamedTuple):
@@ -179,11 +177,6 @@ class Narrowed(Operator):
             # For a batch of these, XLA's compiler for an A100 would fuse the cast in, and fail.
             product = jax.lax.optimization_barrier(product)
         return per_row(self.column_rms * self.units.slope, y) * product.astype(y.dtype)
-
-
-def is_wide(columns: Array | int, rows: int) -> Array | bool:
-    """`Offer.is_wide`, for a working set of this shape."""
-    return columns > _WIDE * rows
 
 
 def root_mean_squares(problem: Problem, x: Array) -> Array:

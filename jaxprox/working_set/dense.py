@@ -32,13 +32,18 @@ from jaxprox.working_set.columns import (
     counts_before,
     in_strides,
     inverse_of,
-    is_wide,
     largest_working_set,
     positions,
     primal_columns,
     root_mean_squares,
 )
-from jaxprox.working_set.direct import COST_PER_ENTRY, break_even, in_tiles, suits_interior_steps
+from jaxprox.working_set.direct import (
+    COST_PER_ENTRY,
+    break_even,
+    in_tiles,
+    suits_interior_steps,
+    whole_matrix,
+)
 
 # A lasso's support is at most A's rows, and one of groups a few times that: this is room for both.
 _COLUMNS_PER_ROW, _LEAST_CAPACITY = 6, 512
@@ -56,6 +61,10 @@ _PRODUCT_BLOCK_ENTRIES = 2**14
 _DIRECT_SIZE, _LEAST_DIRECT_SIZE = 512, 256
 # In tiles, unused room costs no time, so there are up to this many columns for each row.
 _TILED_PER_ROW = 2
+# Up to this order, a whole matrix is factorised sooner than a few tiles.
+_LEAST_TILED = 384
+# A working set is wide with over this many columns for each row.
+_WIDE = 2
 # Longer groups are not kept whole, as the segments would be too coarse.
 _LONGEST_RUN = 32
 
@@ -123,6 +132,10 @@ class DenseColumns(Columns[DenseStore]):
         return max(most - most % self.run, 1)
 
     @property
+    def _is_tiled(self) -> bool:
+        return self.by_interior_steps and self.direct_room > _LEAST_TILED
+
+    @property
     def _block(self) -> int:
         return min(max(_PRODUCT_BLOCK_ENTRIES // self.A.shape[0], _COPY_BLOCK), self.capacity)
 
@@ -185,7 +198,7 @@ class DenseColumns(Columns[DenseStore]):
     def offer(self, store: DenseStore, units: Units) -> tuple[Offer, DenseStore]:
         width, whole_runs = self.A.shape[1], self.run > 1
         members = self._in_runs(store.members)
-        side = tiles.SIDE if self.by_interior_steps else 1
+        side = tiles.SIDE if self._is_tiled else 1
         length = self.direct_room + -self.direct_room % side
         size, order = number_true(members), positions(members, max(self.room, length))
         places = take_rows(store.places, order, len(store.owners))
@@ -203,9 +216,7 @@ class DenseColumns(Columns[DenseStore]):
         narrowed = Narrowed(unit_columns, 1 / scales[: self.room], units)
         fast = Submatrix(narrowed, order[: self.room], share, whole_runs, fits)
         direct = self._direct(store, order[:length], places[:length], size)
-        return Offer([fast], direct, is_wide(size, self.A.shape[0])), store._replace(
-            segments=filled
-        )
+        return Offer([fast], direct), store._replace(segments=filled)
 
     def _direct(self, store: DenseStore, indices: Array, places: Array, size: Array) -> Direct:
         height, width = self.A.shape
@@ -215,11 +226,14 @@ class DenseColumns(Columns[DenseStore]):
             size.astype(store.buffer.dtype),
         )
         # Tiles cost by the columns in use, and a whole matrix by its room.
-        paid = used if self.by_interior_steps else len(places)
+        paid = used if self._is_tiled else len(places)
         order, product = paid * self.outputs, COST_PER_ENTRY * height * used
 
         def part() -> Submatrix:
             return Submatrix(Dense(columns(places)).T, indices, paid / width, self.run > 1)
 
-        form = in_tiles(columns, places, size) if self.by_interior_steps else None
-        return Direct(part, form, break_even(height * order**2 / 2, order**3 / 3, product), fits)
+        form = in_tiles(columns, places, size) if self._is_tiled else whole_matrix
+        enough = break_even(height * order**2 / 2, order**3 / 3, product)
+        # A set that cannot be factorised is left to the dual only if that is the smaller problem.
+        enough = jnp.where(fits, enough, jnp.where(size > _WIDE * height, 0, jnp.inf))
+        return Direct(part, form if self.by_interior_steps else None, enough, fits)

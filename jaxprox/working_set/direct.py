@@ -43,11 +43,12 @@ def break_even(forming: Array | float, factorising: Array | float, product: Arra
 
 def on_all_columns(problem: Problem, x: Array, forming: float, product: float) -> Direct:
     """For a dense A, given what it costs to form its Hessian and to multiply by that."""
-    form = _whole_matrix if suits_interior_steps(problem, x) else None
+    form = whole_matrix if suits_interior_steps(problem, x) else None
     return Direct(Submatrix, form, break_even(forming, cholesky.cost(x.size, None), product))
 
 
-def _whole_matrix(model: Model) -> tuple[ShiftedInverse, int]:
+def whole_matrix(model: Model) -> tuple[ShiftedInverse, int]:
+    """For a Hessian whose order is known."""
     matrix = model.matrix()
     return lambda diagonal: cholesky.factorize(matrix + jnp.diag(diagonal), None), model.matrix_cost
 

@@ -83,7 +83,8 @@ class Escalating(InnerSolver):
         fast = active & ~directly & ~stuck & offer.fast[-1].fits
         by_products = active & ~directly & ~fast
 
-        budget = jnp.asarray(_budget(offer), subproblem.x.dtype)
+        break_even = jnp.asarray(0 if direct is None else direct.break_even, subproblem.x.dtype)
+        budget = jnp.clip(break_even, _LEAST_ITERATIONS, _MOST_ITERATIONS)
         iteration = ProximalCG(max_steps=budget)
         solution, lipschitz = _iterate(iteration, offer.fast, subproblem, state.lipschitz, fast)
         found = _after_iterating(state, subproblem, solution, budget)
@@ -102,15 +103,6 @@ class Escalating(InnerSolver):
             solution, own = when(by_products, on_all_of_a, (solution, state.matrix_free))
             state = state._replace(matrix_free=own)
         return solution, state
-
-
-def _budget(offer: Offer) -> Array:
-    """The iterations after which other means would be the cheaper."""
-    enough = jnp.where(offer.is_wide, _LEAST_ITERATIONS, _MOST_ITERATIONS)
-    if (direct := offer.direct) is None:
-        return enough
-    break_even = jnp.clip(direct.break_even, _LEAST_ITERATIONS, _MOST_ITERATIONS)
-    return jnp.where(direct.fits, break_even, enough.astype(break_even.dtype))
 
 
 def _iterate(

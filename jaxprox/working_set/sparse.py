@@ -26,7 +26,6 @@ from jaxprox.working_set.columns import (
     Submatrix,
     Units,
     blocks,
-    is_wide,
     largest_working_set,
     positions,
 )
@@ -185,7 +184,7 @@ class SparseColumns(Columns[SparseStore]):
         """In full precision: scattered reads and writes are no quicker in float32."""
         sizes = [self.room // _SMALLER_BY] * (self.room > _MUCH_ROOM) + [self.room]
         parts = [self._part(store, size) for size in sizes]
-        return Offer(parts, self.direct, is_wide(store.size, self.form.entries.shape[0])), store
+        return Offer(parts, self.direct), store
 
     def stored(self, store: SparseStore) -> Stored:
         part = self._part(store, self.room)

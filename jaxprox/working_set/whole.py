@@ -13,7 +13,6 @@ from jaxprox.working_set.columns import (
     Offer,
     Submatrix,
     Units,
-    is_wide,
     root_mean_squares,
 )
 from jaxprox.working_set.direct import COST_PER_ENTRY, on_all_columns
@@ -48,4 +47,4 @@ class AllColumns(Evaluator):
         rows, size = problem.A.shape[0], point.x.size
         costs = rows * size**2 / 2, COST_PER_ENTRY * rows * size
         direct = on_all_columns(problem, point.x, *costs) if self.factorise else None
-        return Offer([fast], direct, is_wide(len(point.x), rows)), None
+        return Offer([fast], direct), None
