@@ -41,7 +41,7 @@ class Slacks(NamedTuple):
         return cls(excess, room, mu)
 
     def weights(self, kinks: Kinks, r: Array) -> Array:
-        """W, between zero and r."""
+        """What each kink adds to the diagonal of Newton's system: from zero to r."""
         compliance = self.excess / self.room
         return jnp.where(kinks.exist, 1 / (compliance[0] + compliance[1] + 1 / r), 0)
 

@@ -33,13 +33,13 @@ class Aim(NamedTuple):
     """Whether that should end the run."""
 
 
-def aim_step(iterate: Iterate, parts: Parts, last_mu: Array, in_one_go: Array | bool) -> Aim:
+def aim_step(iterate: Iterate, parts: Parts, last_mu: Array, exactly: Array | bool) -> Aim:
     """Tighter as the solution nears, for a superlinear rate, but never far past the tolerance."""
     stationarity, relative_residual = iterate.stationarity, iterate.relative_residual
     residual, excess = stationarity.scaled_residual, stationarity.residual_over_tolerance
     final = residual * jnp.minimum(_FINAL_AIM / excess, _LOOSEST_FINAL_FORCING)
     if parts.forcing_factor is None:
-        forcing = jnp.where(in_one_go, 0, jnp.minimum(jnp.sqrt(relative_residual), LOOSEST_FORCING))
+        forcing = jnp.where(exactly, 0, jnp.minimum(jnp.sqrt(relative_residual), LOOSEST_FORCING))
         return Aim(jnp.maximum(forcing * residual, final), forcing * residual <= final)
 
     # On a matrix another step costs more than many iterations, so go as far as the model holds.
@@ -49,7 +49,7 @@ def aim_step(iterate: Iterate, parts: Parts, last_mu: Array, in_one_go: Array | 
     # zigzag for ever, so they tighten as the regularisation falls.
     rough = jnp.clip(jnp.where(last_mu > 0, jnp.sqrt(last_mu), 1), forcing, LOOSEST_FORCING)
     forcing = jnp.where(parts.evaluator.is_complete(iterate.cache), forcing, rough)
-    reachable = jnp.where(in_one_go, 0, forcing) * residual
+    reachable = jnp.where(exactly, 0, forcing) * residual
     if not iterate.default_rule:
         return Aim(jnp.maximum(reachable, final), is_last=reachable <= final)
 

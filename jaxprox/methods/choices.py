@@ -76,6 +76,8 @@ class Parts(NamedTuple):
 
     It is known only for the table's first three rows, and is otherwise None.
     """
+    is_quadratic: bool = False
+    """In those rows, whether f is least squares and g is convex."""
 
     # Guards for a plain f or a model, whose curvature may vanish or turn negative.
     lengthens: bool = False
@@ -89,11 +91,6 @@ class Parts(NamedTuple):
     def on_a_matrix(self) -> bool:
         """Whether these are the parts of the table's first three rows."""
         return self.forcing_factor is not None
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether f is least squares on such a matrix, and g is convex."""
-        return self.forcing_factor in (0, _QUADRATIC_ERROR)
 
     def describe(self) -> str:
         return f"{type(self.curvature).__name__}, {self.inner.name}, on {self.evaluator.name}"
@@ -172,14 +169,15 @@ def _on_a_matrix(problem: Problem, curvature: Curvature, x: Array) -> Parts:
     if suits_working_set(problem, x):
         columns = (DenseColumns if A.explicit else SparseColumns).of(problem, x)
         inner = Escalating(matrix_free, first_stage=problem.first_stage and A.explicit)
-        return Parts(curvature, inner, WorkingSet(columns), error)
+        return Parts(curvature, inner, WorkingSet(columns), error, is_quadratic)
 
     factorise = x.size <= _FACTORISED_SIZE and not problem.products_only
     if suits_gram_matrix(problem, x):
         gram, inner = FixedGram.of(problem), Escalating(None if factorise else _PRIMAL_CG)
-        return Parts(gram, inner, GramSeries(gram, factorise), 0.0 if is_quadratic else error)
+        error = 0.0 if is_quadratic else error
+        return Parts(gram, inner, GramSeries(gram, factorise), error, is_quadratic)
     inner = Escalating(None if factorise else matrix_free)
-    return Parts(curvature, inner, AllColumns.of(problem, x, factorise), error)
+    return Parts(curvature, inner, AllColumns.of(problem, x, factorise), error, is_quadratic)
 
 
 def _is_on_a_matrix(problem: Problem, x: Array) -> bool:

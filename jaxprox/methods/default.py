@@ -61,15 +61,15 @@ class NewtonStepper(Stepper[NewtonMemory]):
     def step(self, iterate: Iterate, memory: NewtonMemory) -> tuple[Step, NewtonMemory]:
         problem, parts, point = self.problem, self.parts, iterate.point
 
-        # 1. Set the regularisation mu, its metric M, and how accurately to solve.
+        # 1. Choose the columns, the regularisation mu, its metric M, and how accurately to solve.
         scale = iterate.stationarity.problem_scale
         columns, cache = parts.evaluator.columns(problem, point, scale, iterate.cache)
-        exactly = undamped = is_slow_quadratic(iterate, memory.cg_ran_long)
+        exactly = in_one_go = is_slow_quadratic(iterate, memory.cg_ran_long)
         if parts.is_quadratic:
             exactly = parts.inner.ignores_conditioning(memory.inner, columns)
             # While columns are missing, damping spreads x over more of them and so finds the rest.
-            undamped = exactly & parts.evaluator.is_complete(cache) & memory.damping.was_easy
-        damping = damping_rule.at(iterate, memory.damping, parts.forcing_factor, undamped)
+            in_one_go = exactly & parts.evaluator.is_complete(cache) & memory.damping.was_easy
+        damping = damping_rule.at(iterate, memory.damping, parts.forcing_factor, in_one_go)
         metric, earlier_metric = damping_rule.metric_at(iterate, memory.earlier_metric)
         aim = aim_step(iterate, parts, memory.damping.regularization, exactly)
 

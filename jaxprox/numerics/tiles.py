@@ -69,7 +69,7 @@ class Tiled(NamedTuple):
 
             left = fori_loop(count(), j, subtract, _get(factor, place))
             left, pivots = when(i == j, add_pivot, (left, pivots))
-            # A product with the inverse would be too coarse for a nearly singular matrix.
+            # The pivot's inverse will do in a solve, but here its error could spoil later pivots.
             tile = lax.linalg.triangular_solve(_get(pivots, j), left, lower=True, transpose_a=True)
             return _put(factor, place, tile), pivots
 

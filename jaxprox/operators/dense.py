@@ -42,8 +42,8 @@ class Dense(Operator):
 
     def column_squares(self, weights: Array) -> Array:
         matrix, weights = promoted(self.matrix, weights)
-        # XLA fuses this sum, whereas `weights @ matrix**2` would store a squared copy.
-        return jnp.sum(weights[:, None] * matrix**2, axis=0)
+        # XLA fuses this sum. It would store `matrix**2` for a product, or for a loop over weights.
+        return jnp.sum(weights[:, None] * matrix * matrix, axis=0)
 
     @property
     def explicit(self) -> bool:

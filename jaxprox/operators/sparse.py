@@ -20,7 +20,7 @@ from jaxprox.tracing.arrays import (
     real_view,
     to_device,
 )
-from jaxprox.tracing.pytree import static
+from jaxprox.tracing.pytree import Hint, static
 
 # The widths that a band is rounded up to. It is narrow if it fits so many times, in so much memory.
 _BANDS = 16, 32, 48, 64, 96, 128, 192, 256, 384, 512
@@ -50,6 +50,14 @@ class Entries(NamedTuple):
         """The sum in each row of `terms`, which has one for each entry."""
         return jax.ops.segment_sum(terms, self.rows, self.shape[0], indices_are_sorted=True)
 
+    def widest_row(self) -> Array:
+        """How far apart two entries of a row are, at most."""
+        firsts = jax.ops.segment_min(
+            self.columns, self.rows, self.shape[0], indices_are_sorted=True
+        )
+        inside = self.rows < self.shape[0]
+        return jnp.max(jnp.where(inside, self.columns - self.by_row(firsts), 0))
+
     def column_sums(self, terms: Array) -> Array:
         """The sum in each column of `terms`, which has one for each entry."""
         return jax.ops.segment_sum(terms, self.columns, self.shape[1])
@@ -69,7 +77,7 @@ class Sparse(Operator):
     _columns: Array
     _shape: tuple[int, int] = static()
     _column_order: Array | None = None
-    _band: int | None = static(default=None)
+    _band: Hint = static(default=Hint(None))
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
@@ -128,7 +136,7 @@ def _store(A: Sparse, entries: Entries) -> None:
         _columns=to_device(entries.columns, "A's columns", np.int32),
         _shape=entries.shape,
         _column_order=None if is_traced(entries.columns) else _order_by_column(entries),
-        _band=None if is_traced(entries[1:3]) else _narrow_band(entries),
+        _band=Hint(None if is_traced(entries[1:3]) else _narrow_band(entries)),
     )
 
 
@@ -146,8 +154,8 @@ def _narrow_band(entries: Entries) -> int | None:
 
 
 def band_of(A: Sparse) -> int | None:
-    """A bound on how far apart two entries of a row are, if that is known and is small."""
-    return A._band
+    """A likely bound on how far apart two entries of a row are, if that is known and is small."""
+    return A._band.value
 
 
 def _order_by_column(entries: Entries) -> Array:

@@ -19,7 +19,7 @@ Kink = tuple[Any, Any, Any]
 
 
 class Kinks(NamedTuple):
-    """Arrays with a column for each row of c. A row with fewer kinks has slopes of zero."""
+    """Arrays with a column for each entry that is penalised, its *row*. Spare kinks are flat."""
 
     at: Array
     low: Array

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.numerics.vectors import put_rows, take_rows
-from jaxprox.penalties import L21, Custom, FreeIntercept, GroupL2, Penalty, Zero
+from jaxprox.penalties import L21, BoundedL1, Box, Custom, FreeIntercept, GroupL2, Penalty, Zero
 from jaxprox.penalties.partitions import Consecutive, Labelled
 from jaxprox.penalties.separable import Coordinatewise
 from jaxprox.tracing.arrays import Numbers, Shape, per_row
@@ -100,6 +100,13 @@ def _(penalty: Zero, rows: Rows) -> Penalty:
 @gather.register
 def _(penalty: Coordinatewise, rows: Rows) -> Penalty:
     return jax.tree.map(lambda field: rows.take(field) if field.ndim else field, penalty)
+
+
+@gather.register
+def _(penalty: Box | BoundedL1, rows: Rows) -> Penalty:
+    # One bound padded with zero could cross the other, if that stayed a number.
+    lower, upper = jnp.broadcast_arrays(penalty.lower, penalty.upper)
+    return gather.dispatch(Coordinatewise)(penalty._replace(lower=lower, upper=upper), rows)
 
 
 @gather.register

@@ -26,6 +26,7 @@ from jaxprox.methods.base import Method
 from jaxprox.methods.default import uses_working_set
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.objective.problem import Problem
+from jaxprox.operators import Sparse
 from jaxprox.operators.moments import SMALL_MATRIX_SIZE
 from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.control import scan
@@ -57,15 +58,17 @@ def sharing_matrices(run: Callable) -> Callable:
             way = run if x.size <= _FEW_UNKNOWNS else _rounds_in_turn(run)
             return way(problem, method, x, *rest)
         large = [leaf.size > SMALL_MATRIX_SIZE for leaf in _data(problem)]
-        if problem.is_datafit and not problem.A.explicit:
-            large = [False] * len(large)
-        way = _unless_shared(run, frugal, large) if any(large) else run
+        may_copy = any(large) and (not problem.is_datafit or problem.A.explicit)
+        way = _unless_shared(run, frugal, large) if may_copy else run
         if uses_working_set(method, problem, x):
             way = taking_turns(run, frugal)
         elif problem.is_model_fit and x.size <= DENSE_HESSIAN_SIZE:
             entries = x.size * math.prod(problem.loss.shape)
             way = _in_blocks(run, way, most=max(_BLOCK_ENTRIES // entries, 1))
         elif x.size > _FEW_UNKNOWNS_IN_ONE_PROX and not _may_name_the_batch(problem):
+            # A sparse matrix or a fast transform gains little from many vectors at once.
+            if problem.is_datafit and (isinstance(problem.A, Sparse) or problem.A.orthonormal_rows):
+                large = [False] * len(large)
             way = taking_turns(run, way, unless=functools.partial(_shares, large))
         return way(problem, method, x, *rest)
 

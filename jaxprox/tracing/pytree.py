@@ -92,6 +92,16 @@ class Pytree:
         return changed
 
 
+@dataclasses.dataclass(frozen=True)
+class Hint:
+    """For a `static` field that may shape a program, but must not make two trees differ.
+
+    All hints are equal. So a program may be reused with another's, and must test it as it runs.
+    """
+
+    value: Any = dataclasses.field(compare=False)
+
+
 class Retired:
     """Stands in for a private class that an old pickle names and the library no longer has."""
 

@@ -57,7 +57,7 @@ _FEW_ENTRIES = 2**23
 _COPY_BLOCK = 16
 # A product with the buffer goes in blocks of about this many entries, which stay in the cache.
 _PRODUCT_BLOCK_ENTRIES = 2**14
-# A working set is factorised up to four times A's rows, but within these limits.
+# As a whole matrix, a working set is factorised up to four times A's rows, within these limits.
 _DIRECT_SIZE, _LEAST_DIRECT_SIZE = 512, 256
 # In tiles, unused room costs no time, so there are up to this many columns for each row.
 _TILED_PER_ROW = 2
@@ -221,11 +221,9 @@ class DenseColumns(Columns[DenseStore]):
     def _direct(self, store: DenseStore, indices: Array, places: Array, size: Array) -> Direct:
         height, width = self.A.shape
         columns = functools.partial(take_rows, store.buffer)
-        fits, used = (
-            store.holds_members & (size <= self.direct_room),
-            size.astype(store.buffer.dtype),
-        )
-        # Tiles cost by the columns in use, and a whole matrix by its room.
+        fits = store.holds_members & (size <= self.direct_room)
+        used = size.astype(store.buffer.dtype)
+        # Tiles pay for the columns in use, and a whole matrix for its padding too.
         paid = used if self._is_tiled else len(places)
         order, product = paid * self.outputs, COST_PER_ENTRY * height * used
 
@@ -234,6 +232,6 @@ class DenseColumns(Columns[DenseStore]):
 
         form = in_tiles(columns, places, size) if self._is_tiled else whole_matrix
         enough = break_even(height * order**2 / 2, order**3 / 3, product)
-        # A set that cannot be factorised is left to the dual only if that is the smaller problem.
+        # A set that does not fit goes to the dual soon if that is the smaller problem, else late.
         enough = jnp.where(fits, enough, jnp.where(size > _WIDE * height, 0, jnp.inf))
         return Direct(part, form if self.by_interior_steps else None, enough, fits)

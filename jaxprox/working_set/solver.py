@@ -2,8 +2,8 @@
 
 Proximal CG with float32 products solves most subproblems in a few dozen iterations. It solves for
 the correction to x, so their rounding shrinks with the step. If the iteration proves slow, later
-subproblems are factorised, where the working set is small enough. If it is stuck, they are solved
-on all of A in full precision, with products alone.
+subproblems are factorised, where `direct.py` has a way. If it is stuck, they are solved on all of
+A in full precision, with products alone.
 """
 
 from collections.abc import Callable

@@ -205,7 +205,9 @@ def _if_banded(problem: Problem, form: SparseForm, x: Array) -> Direct | None:
         return None
     product = _COST_PER_ENTRY * len(form.entries.values)
     costs = (2 * form.band + 1) * product, cholesky.cost(x.size, form.band) + 2 * product
-    return Direct(Submatrix, in_a_band(form.band, x), break_even(*costs, _USUAL_SHARE * product))
+    fits = form.entries.widest_row() <= form.band
+    enough = jnp.where(fits, break_even(*costs, _USUAL_SHARE * product), 0)
+    return Direct(Submatrix, in_a_band(form.band, x), enough, fits)
 
 
 def _write(array: Array, block: Array, at: Array) -> Array:

@@ -22,7 +22,7 @@ class SparseForm(NamedTuple):
     scale: Array
     shift: Array
     band: int | None
-    """A bound on how far apart two entries of a row are, if that is small and there is no shift."""
+    """That of `band_of`, unless there is a shift."""
 
     def times(self, factors: Array) -> "SparseForm":
         return self._replace(scale=self.scale * factors, shift=self.shift * factors)

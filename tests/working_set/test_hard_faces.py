@@ -78,6 +78,11 @@ CASES = {
         [],
     ),
     "box without zero": lambda lam, x: (penalties.Box(-9.0, -1e-3), 0, [x >= -9, x <= -1e-3]),
+    "one bound an array": lambda lam, x: (
+        penalties.Box(np.full(x.size, -9.0), -1e-3),
+        0,
+        [x >= -9, x <= -1e-3],
+    ),
     "some pinned": lambda lam, x: (
         penalties.L1(np.where(np.arange(x.size) % 7, lam, np.inf)),
         lam * cp.norm1(x),
@@ -87,7 +92,7 @@ CASES = {
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("shape", [(200, 300), (300, 200)], ids=["tiles", "whole"])
+@pytest.mark.parametrize("shape", [(300, 200), (290, 300), (400, 410)], ids=["all", "set", "tiles"])
 @pytest.mark.parametrize("name", CASES)
 def test_collinear_columns_with_a_large_support(name, shape):
     (A, y, top), x = collinear(*shape), cp.Variable(shape[1])
@@ -155,3 +160,15 @@ def test_a_band_is_known_only_where_it_is_narrow():
     assert band_of(operators.Sparse(scipy.sparse.csr_array((3, 400)))) == 16
     stored = operators.Sparse(scipy.sparse.eye_array(400))
     assert band_of(pickle.loads(pickle.dumps(stored))) == 16
+
+
+@pytest.mark.slow
+def test_a_program_for_a_band_also_solves_a_matrix_that_has_none():
+    problem = path_problems.spikes(400, spread=2.0)
+    order = np.random.default_rng(0).permutation(400)
+    fits = [jp.Datafit(losses.Squared(problem.y), A) for A in (problem.A, problem.A[:, order])]
+    g = problem.parts()[1].scaled(problem.lams[-1])
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
+    found = jax.vmap(lambda f: jp.minimize(f, g, np.zeros(400)))(stacked)
+    assert found.success.all()
+    assert_allclose(found.x[1], found.x[0, order], atol=1e-6)

@@ -220,7 +220,7 @@ def test_the_iteration_does_not_cycle_across_a_kink():
         assert found.success.all()
         return found.stats.inner_steps
 
-    # A cycle uses up the 200 iterations that a subproblem may take.
+    # A cycle uses up the 200 iterations that a sparse subproblem may take.
     assert np.sum([inner_steps(seed) > 200 for seed in range(4)]) <= 2
 
 
