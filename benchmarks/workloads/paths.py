@@ -4,10 +4,11 @@ Each side runs at its loosest tolerance that keeps every objective within `GAP` 
 """
 
 import functools
+import importlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import adelie
 import numpy as np
 import scipy.sparse
 import skglm
@@ -21,6 +22,18 @@ from benchmarks.workloads.path_problems import PathProblem
 
 GAP = 1e-6
 FOLDS = 5
+
+
+def _import_adelie() -> Any:
+    """Its import binds this thread to one core, and every thread that XLA starts later too."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    module = importlib.import_module("adelie")
+    if cores is not None:
+        os.sched_setaffinity(0, cores)
+    return module
+
+
+adelie = _import_adelie()
 
 
 def _ladder(loosest: float, tightest: float) -> np.ndarray:
