@@ -34,6 +34,8 @@ lint: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps adelie
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.batches
+	$(BIN)/python -m benchmarks.cliffs
 	$(BIN)/python -m benchmarks.constrained.signals
 	$(BIN)/python -m benchmarks.constrained.qp_batches
 	$(BIN)/python -m benchmarks.constrained.sparse_programs

@@ -1,7 +1,7 @@
 """How the system of a semismooth step is solved: in a band, by CG, or as a dense matrix.
 
 The choice goes by counted cost. Unless dense factorisations are cheap, CG comes first. It gives way
-once it has cost as much as a whole solve by them would, so that no solve takes twice the best.
+once it has cost as much as a whole solve by them would.
 """
 
 from typing import NamedTuple

@@ -17,6 +17,7 @@ The first row that fits is taken. n is the number of unknowns.
 | a plain f, n <= 128                         | f itself   | ShiftedHessian | PrimalSSN dense |
 | a larger plain f                            | f itself   | ExactHessian   | PrimalSSN       |
 
+`Escalating` iterates, and factorises once that would be cheaper: see `working_set/direct.py`.
 Tall means at most 1,024 columns, and no more than there are rows.
 There is no working set without a penalty, or in a batch that shares A and is solved all at once.
 On a small wide problem, a constraint that couples coordinates is solved by `Alternating`.

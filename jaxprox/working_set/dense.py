@@ -51,8 +51,8 @@ _COLUMNS_PER_ROW, _LEAST_CAPACITY = 6, 512
 _MOST_KEPT = 1.5
 # The working columns take at most this share of A's memory, which leaves room for a Hessian.
 _MEMORY_SHARE = 0.8
-# But up to this many entries, there is always room for the `primal_columns`.
-_FEW_ENTRIES = 2**23
+# But there is room for the `primal_columns` if they have no more entries than this.
+_FEW_ENTRIES = 2**21
 # Missing columns are copied this many at a time; few are wasted, and few passes are needed.
 _COPY_BLOCK = 16
 # A product with the buffer goes in blocks of about this many entries, which stay in the cache.
@@ -106,7 +106,8 @@ class DenseColumns(Columns[DenseStore]):
         # A full buffer is held beside a float32 copy of itself.
         buffer_share = self.column_rms.dtype.itemsize / (self.column_rms.dtype.itemsize + 4)
         affordable = int(_MEMORY_SHARE * buffer_share * columns)
-        affordable = max(affordable, min(self.primal_columns, _FEW_ENTRIES // rows))
+        if rows * self.primal_columns <= _FEW_ENTRIES:
+            affordable = max(affordable, self.primal_columns)
         useful = min(_COLUMNS_PER_ROW * rows, int(_MOST_KEPT * self.most_wanted))
         return min(affordable, max(useful, _LEAST_CAPACITY))
 
