@@ -52,12 +52,10 @@ def solve_by_interior_steps(
     subproblem: Subproblem, inverse: ShiftedInverse, active: Array
 ) -> Solution:
     """The subproblem's solution, for a vector x and a model Hessian that is convex."""
-    penalty, metric, eps = subproblem.penalty, jnp.asarray(subproblem.metric), epsilon(subproblem.x)
+    x, penalty, metric = subproblem.x, subproblem.penalty, jnp.asarray(subproblem.metric)
     # The zeros that pad a working set may lie outside the bounds.
-    x = jnp.where(
-        subproblem.x == 0, penalty.prox(subproblem.x, jnp.ones_like(metric)), subproblem.x
-    )
-    pieces = pieces_of(penalty, x)
+    x = jnp.where(x == 0, penalty.prox(x, jnp.ones_like(metric)), x)
+    pieces, eps = pieces_of(penalty, x), epsilon(x)
     assert pieces is not None
     kinks, ridge = pieces
     gradient = subproblem.gradient + ridge * x

@@ -223,16 +223,18 @@ class DenseColumns(Columns[DenseStore]):
         height, width = self.A.shape
         columns = functools.partial(take_rows, store.buffer)
         fits = store.holds_members & (size <= self.direct_room)
-        used = size.astype(store.buffer.dtype)
         # Tiles pay for the columns in use, and a whole matrix for its padding too.
-        paid = used if self._is_tiled else len(places)
-        order, product = paid * self.outputs, COST_PER_ENTRY * height * used
+        paid, dtype = size if self._is_tiled else len(places), store.buffer.dtype
+        order = jnp.asarray(paid, dtype) * self.outputs
+        product = COST_PER_ENTRY * height * size.astype(dtype)
 
         def part() -> Submatrix:
-            return Submatrix(Dense(columns(places)).T, indices, paid / width, self.run > 1)
+            share = jnp.asarray(paid, dtype) / width
+            return Submatrix(Dense(columns(places)).T, indices, share, self.run > 1)
 
         form = in_tiles(columns, places, size) if self._is_tiled else whole_matrix
-        enough = break_even(height * order**2 / 2, order**3 / 3, product)
         # A set that does not fit goes to the dual soon if that is the smaller problem, else late.
-        enough = jnp.where(fits, enough, jnp.where(size > _WIDE * height, 0, jnp.inf))
+        otherwise = jnp.where(size > _WIDE * height, -jnp.inf, jnp.inf).astype(dtype)
+        forming = jnp.where(fits, height * order**2 / 2, otherwise)
+        enough = break_even(forming, order**3 / 3, product)
         return Direct(part, form if self.by_interior_steps else None, enough, fits)

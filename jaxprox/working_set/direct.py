@@ -22,6 +22,11 @@ from jaxprox.working_set.segments import rows_from
 COST_PER_ENTRY = 2
 """What an iteration costs for each entry of its dense matrix."""
 
+LEAST_ITERATIONS = 200
+"""Fewer would say little of the conditioning."""
+
+# More would seldom finish.
+_MOST_ITERATIONS = 5000
 # A subproblem takes about this many factorisations.
 _FACTORISATIONS = 15
 # Up to this many unknowns, a factorisation for each kink takes less time than interior steps.
@@ -36,9 +41,10 @@ def suits_interior_steps(problem: Problem, x: Array) -> bool:
 
 
 def break_even(forming: Array | float, factorising: Array | float, product: Array | float) -> Array:
-    """The iterations that cost as much as a direct solve, given these costs."""
+    """The iterations that cost as much as a direct solve, within the two limits."""
     direct = forming + _FACTORISATIONS * (cholesky.PRODUCT_COST + factorising)
-    return jnp.asarray(direct / (cholesky.PRODUCT_COST + product))
+    each = cholesky.PRODUCT_COST + product
+    return jnp.clip(direct, LEAST_ITERATIONS * each, _MOST_ITERATIONS * each) / each
 
 
 def on_all_columns(problem: Problem, x: Array, forming: float, product: float) -> Direct:

@@ -22,10 +22,9 @@ from jaxprox.penalties.restriction import Rows, restrict
 from jaxprox.tracing.control import count, select, when
 from jaxprox.tracing.pytree import OwnState, static
 from jaxprox.working_set.columns import Direct, Offer, Submatrix
+from jaxprox.working_set.direct import LEAST_ITERATIONS
 
-# Fewer iterations than this say little of the conditioning; and more would seldom finish.
-_LEAST_ITERATIONS, _MOST_ITERATIONS = 200, 5000
-# The iteration is stuck if they leave its error more than this many times what was asked.
+# The iteration is stuck if its budget leaves its error more than this many times what was asked.
 _STUCK_ERROR = 30
 # Curvature this far above the diagonal means that about as many columns are nearly parallel.
 _COLLINEAR_CURVATURE = 25
@@ -83,8 +82,8 @@ class Escalating(InnerSolver):
         fast = active & ~directly & ~stuck & offer.fast[-1].fits
         by_products = active & ~directly & ~fast
 
-        break_even = jnp.asarray(0 if direct is None else direct.break_even, subproblem.x.dtype)
-        budget = jnp.clip(break_even, _LEAST_ITERATIONS, _MOST_ITERATIONS)
+        budget = LEAST_ITERATIONS if direct is None else direct.break_even
+        budget = jnp.asarray(budget, subproblem.x.dtype)
         iteration = ProximalCG(max_steps=budget)
         solution, lipschitz = _iterate(iteration, offer.fast, subproblem, state.lipschitz, fast)
         found = _after_iterating(state, subproblem, solution, budget)

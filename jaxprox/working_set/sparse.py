@@ -29,7 +29,7 @@ from jaxprox.working_set.columns import (
     largest_working_set,
     positions,
 )
-from jaxprox.working_set.direct import break_even, in_a_band, suits_interior_steps
+from jaxprox.working_set.direct import LEAST_ITERATIONS, break_even, in_a_band, suits_interior_steps
 from jaxprox.working_set.sparse_form import SparseForm, sparse_form
 
 # Entries in a tile. Longer tiles would be mostly padding for the rare columns of text data.
@@ -206,7 +206,7 @@ def _if_banded(problem: Problem, form: SparseForm, x: Array) -> Direct | None:
     product = _COST_PER_ENTRY * len(form.entries.values)
     costs = (2 * form.band + 1) * product, cholesky.cost(x.size, form.band) + 2 * product
     fits = form.entries.widest_row() <= form.band
-    enough = jnp.where(fits, break_even(*costs, _USUAL_SHARE * product), 0)
+    enough = jnp.where(fits, break_even(*costs, _USUAL_SHARE * product), LEAST_ITERATIONS)
     return Direct(Submatrix, in_a_band(form.band, x), enough, fits)
 
 
