@@ -18,7 +18,7 @@ from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
 from jaxprox.operators import Dense, Diagonal, Identity, Operator, Sparse
-from jaxprox.operators.sparse import entries_of
+from jaxprox.operators.sparse import entries_of, row_span
 from jaxprox.penalties.kinks import has_only_kinks
 from jaxprox.tracing import bands, polynomials
 from jaxprox.tracing.arrays import is_traced
@@ -129,12 +129,8 @@ def _row_width(chain: Chain, x: Array) -> int:
 def _matrix_width(A: Operator) -> int:
     if type(A) in (Identity, Diagonal):
         return 0
-    if type(A) is Sparse and not is_traced(where := entries_of(A)[1:3]):
-        rows, columns = map(np.asarray, where)
-        rows, columns = rows[rows < A.shape[0]], columns[rows < A.shape[0]]
-        starts = np.flatnonzero(np.diff(rows, prepend=-1))
-        spans = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
-        return int(np.max(spans, initial=0))
+    if type(A) is Sparse and not is_traced(entries_of(A)[1:3]):
+        return row_span(entries_of(A))
     # Reading an accelerator's matrix would take longer than a wider band.
     if type(A) is Dense and not is_traced(A) and jax.default_backend() == "cpu":
         matrix = np.asarray(A.matrix)

@@ -140,15 +140,18 @@ def _store(A: Sparse, entries: Entries) -> None:
     )
 
 
+def row_span(entries: Entries) -> int:
+    """`Entries.widest_row` on the host, for entries that are not traced."""
+    inside = np.searchsorted(np.asarray(entries.rows), entries.shape[0])
+    rows, columns = np.asarray(entries.rows)[:inside], np.asarray(entries.columns)[:inside]
+    starts = np.flatnonzero(np.diff(rows, prepend=-1))
+    spans = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
+    return int(np.max(spans, initial=0))
+
+
 def _narrow_band(entries: Entries) -> int | None:
-    rows, columns = np.asarray(entries.rows), np.asarray(entries.columns)
-    inside, width = np.searchsorted(rows, entries.shape[0]), entries.shape[1]
-    starts = np.flatnonzero(np.diff(rows[:inside], prepend=-1))
-    spans = np.maximum.reduceat(columns[:inside], starts) - np.minimum.reduceat(
-        columns[:inside], starts
-    )
+    span, width = row_span(entries), entries.shape[1]
     # Rounded up, so that another pattern of entries seldom gives another program.
-    span = int(np.max(spans, initial=0))
     band = next(each for each in _BANDS if each >= span) if span <= _BANDS[-1] else width
     return band if _LEAST_BLOCKS * band <= width and band * width <= _MOST_BAND_ENTRIES else None
 
