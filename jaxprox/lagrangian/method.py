@@ -110,8 +110,7 @@ class Rounds(Stepper[Memory]):
         return dataclasses.replace(self, problem=problem, terms=terms)
 
     def rescaled_multipliers(self, multipliers: Array, factor: Array) -> Array:
-        # A penalty's multipliers grow with its strength, for as long as the face stays.
-        return multipliers + (factor - 1) * self.terms.h.charged(multipliers)
+        return self.terms.scaled_multipliers(multipliers, factor)
 
 
 @make_stepper.register

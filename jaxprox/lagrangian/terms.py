@@ -130,10 +130,29 @@ class Split(Compound):
     """How each term reads, if the user wrote it with `.of` and so gets its multipliers; or ""."""
     description: str = static()
     structure: Structure = static(default=Structure())
+    ends_in_loss: bool = static(default=False)
+    """Whether the last term stands for f, so that a path does not scale it."""
+
+    def with_loss(self, h: Penalty, c: Closure, shape: Shape, listed: bool) -> Self:
+        """These terms, and then a loss that is not smooth."""
+        return self._replace(
+            h=self.h._replace(penalties=(*self.h.penalties, h), shapes=(*self.h.shapes, shape)),
+            maps=(*self.maps, (c,)),
+            listed=(*self.listed, "the loss" if listed else ""),
+            ends_in_loss=True,
+        )
 
     def scaled(self, factor: Numbers) -> Self:
-        kept, *penalties = scale_parts((self.kept, *self.h.penalties), factor)
-        return self._replace(kept=kept, h=self.h._with_parts(penalties))
+        own = len(self.maps) - self.ends_in_loss
+        kept, *penalties = scale_parts((self.kept, *self.h.penalties[:own]), factor)
+        return self._replace(kept=kept, h=self.h._with_parts([*penalties, *self.h.penalties[own:]]))
+
+    def scaled_multipliers(self, multipliers: Array, factor: Array) -> Array:
+        """Those after `scaled`. A penalty's grow with its strength, as long as the face stays."""
+        growing = self.h.charged(multipliers)
+        if self.ends_in_loss:
+            growing = growing.at[-self.h.sizes[-1] :].set(0)
+        return multipliers + (factor - 1) * growing
 
     @property
     def image_shape(self) -> Shape | None:

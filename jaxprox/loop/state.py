@@ -66,6 +66,10 @@ class Setup(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, method: Method, settings: Settings, x: Array) -> "Setup":
+        if problem.has_kinked_loss:
+            raise TypeError(
+                "the Quantile loss is not smooth, so only minimize, path and cross_validate take it"
+            )
         invalid = is_invalid((problem, method, settings))
         problem = centre_problem(problem, x) if method.centres_columns else problem
         stepper = make_stepper(method, problem, x)

@@ -5,6 +5,7 @@ from jaxprox.losses.cox import Cox
 from jaxprox.losses.custom import Custom
 from jaxprox.losses.glm import Gamma, Logistic, NegativeBinomial, Poisson, Tweedie
 from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.quantile import Quantile
 from jaxprox.losses.regression import Huber, MultiSquared, Squared, StudentT, Tukey
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Poisson",
+    "Quantile",
     "Squared",
     "StudentT",
     "Tukey",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses import Elementwise, Loss, Squared
+from jaxprox.losses import Elementwise, Loss, Quantile, Squared
 from jaxprox.numerics.vectors import LinearMap, epsilon, finite_or_zero, sums
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox, ModelFit
@@ -108,6 +108,11 @@ class Problem(Pytree):
     def has_built_in_loss(self) -> bool:
         """Whether f is one of the library's losses, all of which are bounded below."""
         return not isinstance(self.f, BlackBox) and not is_users_own(self.loss)
+
+    @property
+    def has_kinked_loss(self) -> bool:
+        """Whether f is not smooth after all. `solve/quantile.py` then moves it into g."""
+        return not isinstance(self.f, BlackBox) and isinstance(self.loss, Quantile)
 
     @property
     def is_polynomial(self) -> bool:

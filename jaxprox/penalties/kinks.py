@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties import L1, BoundedL1, Box, NonNegative, Penalty, PerLeaf, Pinball, Zero
+from jaxprox.penalties import L1, BoundedL1, Box, NonNegative, Penalty, Pinball, Zero
+from jaxprox.penalties.blockwise import Blockwise
 from jaxprox.penalties.weights import finite_part, is_pinned
 from jaxprox.tracing.control import count
 
@@ -96,12 +97,12 @@ _KINKS: dict[type, Callable[[Any], list[Kink]]] = {
 
 def has_only_kinks(h: Penalty) -> bool:
     """Whether `kinks_of` takes it."""
-    return all(map(has_only_kinks, h.penalties)) if isinstance(h, PerLeaf) else type(h) in _KINKS
+    return all(map(has_only_kinks, h._parts())) if isinstance(h, Blockwise) else type(h) in _KINKS
 
 
 def kinks_of(h: Penalty, like: Array) -> Kinks:
     """Those of a penalty on arrays like this, whose entries are taken in order."""
-    if isinstance(h, PerLeaf):
+    if isinstance(h, Blockwise):
         parts = [kinks_of(*each) for each in h._pieces(like)]
         most = max(len(part.at) for part in parts)
         padded = [[jnp.pad(a, ((0, most - len(a)), (0, 0))) for a in part] for part in parts]

@@ -12,12 +12,15 @@ from jax import Array
 from jaxprox.lagrangian.terms import Split
 from jaxprox.loop.null_model import NOT_YET_KNOWN, overwhelming, threshold
 from jaxprox.methods.default import is_untouched_default
+from jaxprox.numerics.vectors import epsilon
 from jaxprox.penalties import Penalty
 from jaxprox.penalties.coercive import is_known_positive
 from jaxprox.result import Result
 from jaxprox.selection.limits import check_grid_size
 from jaxprox.solve.entry import Task, compiled
 from jaxprox.solve.minimizing import solve
+from jaxprox.solve.quantile import gradient_from_multipliers, with_loss_as_term
+from jaxprox.solve.stages import in_two_stages
 from jaxprox.tracing.arrays import Numbers, as_real, is_traced
 
 
@@ -63,8 +66,8 @@ def _scaled_by(task: Task, *factors: Numbers) -> Task:
 def _default_grid(task: Task, shares: Array) -> tuple[Task, Grid]:
     """The null model needs the default method and rule. A path that has them fits it itself."""
     is_default = is_untouched_default(task.method) and task.settings.tol is None
-    has_prox = not isinstance(task.problem.g, Split)
-    if is_default and has_prox and _may_need_a_fit(_read_penalized(task)):
+    has_multipliers = isinstance(task.problem.g, Split) or task.problem.has_kinked_loss
+    if is_default and not has_multipliers and _may_need_a_fit(_read_penalized(task)):
         return task, Grid(shares, jnp.asarray(np.array(NOT_YET_KNOWN, shares.dtype)))
     null = fit_null_model(task)
     return task._replace(x=null.x), Grid(null.lambda_max * shares)
@@ -96,6 +99,8 @@ def fit_null_model(task: Task) -> NullModel:
     """By the default method, whatever the options in `task`."""
     task, penalized = task.with_default_options(), _read_penalized(task)
     null = _at_zero(task, penalized)
+    if task.problem.has_kinked_loss:
+        return _fit_with_multipliers(task._replace(x=null.x))
     if not _may_need_a_fit(penalized):
         return null
     # A call of its own shares its compiled program with ordinary solves of this problem.
@@ -132,6 +137,20 @@ def _at_zero(task: Task, penalized: Array) -> NullModel:
 def _overwhelming(task: Task, guess: Array) -> Penalty:
     """g so strong that it pins what it can zero. Its constraints on the rest stay as they are."""
     return task.problem.g.scaled(overwhelming(jax.lax.stop_gradient(guess)))
+
+
+@in_two_stages(lambda null: null.fit.status)
+@compiled
+def _fit_with_multipliers(task: Task) -> NullModel:
+    """At a kink of the loss, only the multipliers say which slope balances the free coordinates."""
+    problem = task.problem
+    pinned = problem._replace(g=problem.g.scaled(jnp.inf))
+    fit = solve(task._replace(problem=with_loss_as_term(pinned, task.x, listed=True)))
+    x = task.layout.pack(fit.x)
+    strength = problem.g.lambda_max(gradient_from_multipliers(problem, x, fit.multipliers[-1]))
+    # The objective is piecewise linear, so at the threshold zero only ties with other points.
+    strength *= 1 + epsilon(x) ** (1 / 3)
+    return NullModel(jnp.where(fit.success, strength, jnp.nan), x, fit)
 
 
 @compiled

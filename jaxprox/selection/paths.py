@@ -37,7 +37,8 @@ def lambda_max(f: Any, g: Any, x0: Any = None, *, args: Any = ()) -> Array:
     The other coordinates, such as an intercept, are fitted first, and the answer is NaN if that
     fit fails. Any that g shrinks but never zeroes (a ridge on some coordinates beside l1 on
     others) are taken at their limit for large t, which makes the answer approximate. For a
-    nonconvex problem, t is where zero becomes stationary.
+    nonconvex problem, t is where zero becomes stationary. For a quantile loss it is a little above
+    the least, and may be well above it if many targets are equal.
 
     The arguments are those of `minimize`; a `Datafit` needs no `x0`.
 

@@ -18,8 +18,11 @@ from jaxprox.tracing.closures import hoist, private
 from jaxprox.tracing.pytree import bind
 
 
-def read_black_box(f: Callable, args: tuple, x: Array, layout: Layout, has_aux: bool) -> BlackBox:
-    """f traced as it is now, with the arrays in `args` as its data."""
+def read_black_box(
+    f: Callable | None, args: tuple, x: Array, layout: Layout, has_aux: bool
+) -> BlackBox:
+    """f traced as it is now, with the arrays in `args` as its data. None is zero."""
+    f = _no_smooth_term if f is None else f
     if not callable(f):
         raise TypeError(f"f must be a Datafit or a function, not {type(f).__name__}")
     return _traced(_checked(f, "f", (), x.dtype, has_aux), args, x, layout)
@@ -29,6 +32,10 @@ def read_model_fit(f: Datafit, args: tuple, x: Array, layout: Layout, has_aux: b
     """A datafit with its model traced likewise."""
     model = _checked(f.A, "the model", f.loss.shape, x.dtype, has_aux)
     return ModelFit(bind(f.loss, x), _traced(model, args, x, layout))
+
+
+def _no_smooth_term(*_: Any) -> float:
+    return 0.0
 
 
 def _traced(function: Callable, args: tuple, x: Array, layout: Layout) -> BlackBox:

@@ -46,16 +46,12 @@ def _read_smooth(
     f: Any, args: tuple, x: Array, layout: Layout, has_aux: bool
 ) -> Datafit | ModelFit | BlackBox:
     if not isinstance(f, Datafit):
-        return read_black_box(_no_smooth_term if f is None else f, args, x, layout, has_aux)
+        return read_black_box(f, args, x, layout, has_aux)
     if isinstance(f.A, Model):
         return read_model_fit(f, args, x, layout, has_aux)
     if has_aux:
         raise TypeError("has_aux=True needs a plain function or a model; a matrix has no aux")
     return _read_datafit(f, args, x, layout)
-
-
-def _no_smooth_term(*_: Any) -> float:
-    return 0.0
 
 
 def _read_datafit(f: Datafit, args: tuple, x: Array, layout: Layout) -> Datafit:

@@ -18,7 +18,7 @@ def leeway_for(problem: Problem) -> Leeway:
     used = {each.primitive.name for f in functions for each in all_equations(f.jaxpr)}
     return Leeway(
         has_only_known_loops=not used & {"while", "scan"},
-        needs_no_hoisting=not functions and _is_ready_made(problem),
+        needs_no_hoisting=not (functions or problem.has_kinked_loss) and _is_ready_made(problem),
         mostly_factorises=isinstance(problem.g, Split) and problem.g.structure.interior_at_once,
     )
 

@@ -18,6 +18,7 @@ from jaxprox.solve import batching, derivatives
 from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
+from jaxprox.solve.quantile import with_loss_as_term
 from jaxprox.solve.stages import in_two_stages
 from jaxprox.solve.sums import read_multipliers
 from jaxprox.tracing import varying
@@ -93,12 +94,7 @@ def minimize_quietly(
 @compiled
 def solve(task: Task) -> Result:
     """The solution, in the user's layout and with its derivatives."""
-    y0 = None
-    if task.multipliers is not None and isinstance(task.problem.g, Split):
-        # A failed solve may have left NaN, which must not spoil all that follow.
-        y0 = finite_or_zero(jnp.concatenate([each.ravel() for each in task.multipliers]))
-        y0 = varying.like(task.x, y0)
-    run = batching.sharing_matrices(outer.run)
+    y0, run = _first_multipliers(task), batching.sharing_matrices(outer.run)
     return _with_derivatives(task, run(*_inputs(task, y0, warm=y0 is not None)))
 
 
@@ -124,17 +120,33 @@ def solve_path_from_null(task: Task, shares: Array, given: Array) -> tuple[Resul
     return _path_with_derivatives(task, lams, results), lams
 
 
+def _first_multipliers(task: Task) -> Array | None:
+    if task.multipliers is None:
+        return None
+    of_loss = (
+        [jnp.zeros(task.problem.loss.shape, task.x.dtype)] if task.problem.has_kinked_loss else []
+    )
+    y0 = jnp.concatenate([each.ravel() for each in task.multipliers + of_loss])
+    # A failed solve may have left NaN, which must not spoil all that follow.
+    return varying.like(task.x, finite_or_zero(y0))
+
+
 def _inputs(task: Task, *arrays: Array | None, warm: bool = False) -> tuple:
     """The loops are never differentiated."""
-    method = task.method
-    if isinstance(task.problem.g, Split):
+    problem, method = with_loss_as_term(task.problem, task.x), task.method
+    if isinstance(g := problem.g, Split):
         if not is_untouched_default(method):
+            reason = (
+                "the Quantile loss is not smooth"
+                if g.ends_in_loss
+                else f"{describe(g)} has no prox"
+            )
             raise ValueError(
-                f"{describe(task.problem.g)} has no prox, so it needs the default method: leave "
-                f"out method={type(method).__name__}(...)"
+                f"{reason}, so it needs the default method: leave out "
+                f"method={type(method).__name__}(...)"
             )
         method = Multipliers(warm=warm)
-    return jax.lax.stop_gradient((task.problem, method, task.x, task.settings, *arrays))
+    return jax.lax.stop_gradient((problem, method, task.x, task.settings, *arrays))
 
 
 def _path_with_derivatives(task: Task, lams: Array, results: Result) -> Result:
@@ -146,7 +158,8 @@ def _path_with_derivatives(task: Task, lams: Array, results: Result) -> Result:
 
 
 def _with_derivatives(task: Task, result: Result) -> Result:
-    problem, duals = task.problem, result.multipliers or None
+    problem, duals = with_loss_as_term(task.problem, task.x), result.multipliers or None
     x, y, fun = derivatives.attach_derivatives(problem, result.x, result.fun, result.success, duals)  # type: ignore[arg-type]
     listed = () if y is None else take_terms(problem)[1].listed_multipliers(y)
-    return result._replace(x=task.layout.unpack(x), fun=fun, aux=problem.aux(x), multipliers=listed)
+    aux = task.problem.aux(x)
+    return result._replace(x=task.layout.unpack(x), fun=fun, aux=aux, multipliers=listed)

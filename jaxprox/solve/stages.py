@@ -57,6 +57,8 @@ def _has_a_second_stage(task: Task) -> bool:
     # A second start would show its progress again, and an unfinished result may hold NaN.
     if task.settings.progress or jax.debug_nans.value or jax.debug_infs.value:
         return False
+    if problem.has_kinked_loss:
+        return True
     if isinstance(problem.g, Split):
         return problem.g.structure.interior_at_once
     if task.settings.tol is None and problem.seldom_has_tails:

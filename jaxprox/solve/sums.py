@@ -62,7 +62,7 @@ def _unpacking(term: Composed, layout: Layout) -> Composed:
 
 
 def split(g: Penalty, x: Array) -> Split:
-    """g, which has no prox, checked against x and taken apart."""
+    """g, checked against x and taken apart. If it has a prox, all of it is kept."""
     spec = Spec(x.shape, x.dtype)
     kept, terms = _take_apart(g, spec)
     # A term without rows still has its place among the multipliers.

@@ -124,6 +124,13 @@ def survival(dtype):
     return solve, (f, penalties.SCAD(1.0), start(f, dtype), method)
 
 
+@program(memory=16)
+def quantiles(dtype):
+    """A loss with a kink, by interior steps."""
+    f = dense(losses.Quantile, (20_000, 50), dtype, quantile=0.9)
+    return solve, (f, penalties.L1(1.0), start(f, dtype), None)
+
+
 @program(memory=4)
 def plain_function(dtype):
     """Algorithm 3 with Lanczos, on a sum of the remaining losses."""
