@@ -16,6 +16,7 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.result import Result, Status
 from jaxprox.tracing.control import count, mostly_when, select, while_loop
+from jaxprox.tracing.merging import with_merged_kernels
 
 # Two evaluations of one objective, compiled apart, may differ by this many roundings.
 _SAME_VALUE_ROUNDINGS = 8
@@ -26,6 +27,7 @@ def _(method: Method) -> Rule:
     return Rule(lambda x, _: start_progress(x), assess, conclude)
 
 
+@with_merged_kernels
 def run(
     problem: Problem, method: Method, x0: Array, settings: Settings, y0: Array | None = None
 ) -> Result:
@@ -95,6 +97,7 @@ def start(problem: Problem, method: Method, x0: Array, settings: Settings) -> Lo
     return first_state(Setup.of(problem, method, settings, x0), x0)._replace(cache=None)
 
 
+@with_merged_kernels
 def step_from(
     problem: Problem, method: Method, settings: Settings, state: LoopState, x: Array, fun: Array
 ) -> LoopState:
@@ -121,6 +124,7 @@ def step_from(
     return take_step(setup, state, assessed, active=~solved & ~setup.invalid)._replace(cache=None)
 
 
+@with_merged_kernels
 def preview(
     problem: Problem, method: Method, settings: Settings, state: LoopState
 ) -> tuple[LoopState, Result]:

@@ -20,6 +20,7 @@ from jaxprox.objective.work import Work
 from jaxprox.penalties import Penalty
 from jaxprox.result import Result, Status
 from jaxprox.tracing.control import count, only_when, scan, select
+from jaxprox.tracing.merging import with_merged_kernels
 
 # The line through two solutions is followed at most this many times their distance.
 _FURTHEST_EXTRAPOLATION = 1.5
@@ -76,6 +77,7 @@ class _PathSolver(NamedTuple):
         return _Carry(state, last, before, carry.successes + count(result.success)), result
 
 
+@with_merged_kernels
 def run_path(
     problem: Problem, method: Method, x0: Array, settings: Settings, lams: Array
 ) -> Result:
@@ -91,6 +93,7 @@ def run_path(
     return scan(advance, path.first_carry(), (jnp.arange(len(lams), dtype=jnp.int32), lams))[1]
 
 
+@with_merged_kernels
 def run_path_from_null(
     problem: Problem, method: Method, x0: Array, settings: Settings, shares: Array, given: Array
 ) -> tuple[Result, Array]:
