@@ -40,6 +40,21 @@ class Slacks(NamedTuple):
         mu = ratio(*sums(excess * room, kinks.finite_sides.astype(room.dtype)))
         return cls(excess, room, mu)
 
+    @classmethod
+    def near(
+        cls, kinks: Kinks, y: Array, beyond: Array, mu: Array, weights: Array
+    ) -> tuple[Array, "Slacks"]:
+        """A first point: the multipliers y, moved inside their intervals, and their slacks.
+
+        `beyond` is from each kink to its row, and `weights` are the rows' typical curvatures.
+        """
+        margin = mu / (abs(beyond) + (jnp.sqrt(mu) / jnp.sqrt(weights))[None])
+        margin = jnp.minimum(margin, (kinks.high - kinks.low) / 2)
+        above, below = kinks.high - y, y - kinks.low
+        shift = jnp.maximum(margin - below, 0) - jnp.maximum(margin - above, 0)
+        room = jnp.where(kinks.finite_sides, jnp.stack([above - shift, below + shift]), 1)
+        return y + shift, cls(jnp.where(kinks.finite_sides, mu / room, 0), room, mu)
+
     def weights(self, kinks: Kinks, r: Array) -> Array:
         """What each kink adds to the diagonal of Newton's system: from zero to r."""
         compliance = self.excess / self.room
@@ -47,7 +62,7 @@ class Slacks(NamedTuple):
 
     def no_direction(self, x: Array) -> Direction:
         zeros = jnp.zeros_like(self.room)
-        return Direction(0 * x, zeros[0], zeros, zeros, 0 * self.mu)
+        return Direction(jnp.zeros_like(x), zeros[0], zeros, zeros, jnp.zeros_like(self.mu))
 
     def corrected_excess(
         self, kinks: Kinks, predictor: Direction, reached: Array, least_mu: Array | float = 0.0

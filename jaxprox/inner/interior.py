@@ -105,15 +105,7 @@ def _first_point(kinks: Kinks, x: Array, gradient: Array, metric: Array) -> _Poi
     imbalance = gradient + by_row(y)
     squares, steepest = sums(metric * x * x, largest=(abs(imbalance) / jnp.sqrt(metric),))
     mu = steepest * (_OWN_STEPS * steepest + _USUAL_MOVE * jnp.sqrt(squares / x.size))
-
-    # Each multiplier moves this far from the ends of its interval.
-    margin = mu / (abs(beyond) + jnp.sqrt(mu / metric)[None])
-    margin = jnp.minimum(margin, (kinks.high - kinks.low) / 2)
-    above, below = kinks.high - y, y - kinks.low
-    shift = jnp.maximum(margin - below, 0) - jnp.maximum(margin - above, 0)
-    room = jnp.where(kinks.finite_sides, jnp.stack([above - shift, below + shift]), 1)
-    slacks = Slacks(jnp.where(kinks.finite_sides, mu / room, 0), room, mu)
-    return _Point(jnp.zeros_like(x), y + shift, slacks, jnp.ones_like(mu))
+    return _Point(jnp.zeros_like(x), *Slacks.near(kinks, y, beyond, mu, metric), jnp.ones_like(mu))
 
 
 def _step(

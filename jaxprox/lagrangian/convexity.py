@@ -1,6 +1,5 @@
 """What must be added to a model of f to make it convex, as interior steps need."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxprox.tracing.control import while_loop
 # Rows are pinned with eps to this power of f's stiffness.
 _PIN_POWER = -0.25
 # The damping then grows by this factor. From zero, it goes to this share of that stiffness.
-_GROWTH, _FIRST_DAMPING = 4, 1e-4
+_GROWTH, _FIRST_DAMPING = 2, 1e-2
 # A matrix counts as convex if it is definite with its diagonal raised by eps to this power.
 _ROUNDING_POWER = 0.75
 
@@ -31,18 +30,15 @@ class Additions(NamedTuple):
 
 
 def make_convex(
-    products_with: Callable[[Additions], Array],
-    width: int | None,
-    damping: Array,
-    scales: Scales,
-    active: Array,
+    hessian: Array, held: Array, width: int | None, damping: Array, scales: Scales, active: Array
 ) -> Additions:
-    """The least that will do, given the model's products with the probes."""
+    """The least that will do. `hessian` and `J^T rows J` come as their products with the probes."""
     eps, unit = epsilon(damping), scales.own_stiffness
 
     def attempt(last: tuple[Additions, Array]) -> tuple[Additions, Array]:
         added = last[0]
-        convex = cholesky.is_definite(products_with(added), width, eps**_ROUNDING_POWER)
+        products = damped(hessian + added.pin * held, added.damping, width, scales)
+        convex = cholesky.is_definite(products, width, eps**_ROUNDING_POWER)
         more = jnp.where(added.damping > 0, _GROWTH * added.damping, _FIRST_DAMPING * unit)
         again = ~convex & (added.damping < unit / eps)
         return Additions(
@@ -52,3 +48,10 @@ def make_convex(
 
     first = Additions(damping, jnp.zeros_like(damping)), active
     return while_loop(lambda last: last[1], attempt, first)[0]
+
+
+def damped(products: Array, damping: Array, width: int | None, scales: Scales) -> Array:
+    """A matrix's `products` with the probes, once `damping * columns` is added to it."""
+    # A coordinate that nothing depends on would leave a pivot of zero.
+    shift = (damping + epsilon(damping) * scales.own_stiffness) * scales.columns
+    return products + shift[None] * cholesky.probes(shift, width)

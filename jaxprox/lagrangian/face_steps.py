@@ -10,7 +10,7 @@ from jaxprox.numerics.vectors import epsilon, ratio, sums
 from jaxprox.tracing.control import count
 
 # The steps on one face and its neighbours; and the switches that never count as a cycle.
-_MAX_STEPS, _FEW_SWITCHES = 6, 4
+_MAX_STEPS, _FEW_SWITCHES = 10, 16
 # Errors should be eps to these powers of their terms, for a row and for the imbalance.
 _ROW_POWER, _FORCE_POWER = 0.9, 0.7
 # Once they stop falling, they may be eps to this power times as large.
@@ -29,11 +29,8 @@ class Face(NamedTuple):
     """Over its tolerance."""
 
     @classmethod
-    def of(cls, program: Program, at: Position, side: Array) -> "Face":
-        held, free = sums(count(side == 0), count(program.kinks.exist & (side != 0)))
-        # So many switches would show that the guess was worth nothing.
-        most = jnp.maximum(jnp.minimum(held, free), 4 * _FEW_SWITCHES)
-        return cls(at, side, count(), most, jnp.full((), jnp.inf, at.step.dtype))
+    def of(cls, at: Position, side: Array) -> "Face":
+        return cls(at, side, count(), count(), jnp.full((), jnp.inf, at.step.dtype))
 
     def position(self, program: Program) -> Position:
         """The point, with the slope of its side as the multiplier of each kink that is not held."""
@@ -58,11 +55,14 @@ def after_step(
     crossed = kinks.exist & (last.side.astype(at.y.dtype) * at.beyond < -rows)
     side = jnp.where(last.side == 0, freed, jnp.where(crossed, 0, last.side))
     missed = jnp.where(side == 0, ratio(abs(at.beyond), rows), 0)
-    switches, error = sums(count(side != last.side), largest=(missed,))
+    counted = side != last.side, last.side == 0, kinks.exist & (last.side != 0)
+    switches, held, free, error = sums(*map(count, counted), largest=(missed,))
     error = jnp.where(switches > 0, jnp.inf, jnp.maximum(error, ratio(sizes.imbalance, force)))
 
     settled = (switches == 0) & ((error <= 1) | ~(error < last.error / 2))
-    cycles = switches > jnp.maximum(last.switches // 2, _FEW_SWITCHES)
+    # At first, so many switches would show that the guess was worth nothing.
+    before = jnp.where(last.steps == 0, jnp.minimum(held, free), last.switches)
+    cycles = (2 * switches > before) & (switches > _FEW_SWITCHES)
     face = Face(at, side, last.steps + 1, switches, error)
     solved = settled & (error <= eps**_STALLED_POWER)
     return face, solved, ~settled & ~cycles & (face.steps < _MAX_STEPS)

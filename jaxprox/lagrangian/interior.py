@@ -9,13 +9,14 @@ the right one. If it is not, the interior steps go on from where they were.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.inner.central_path import Direction, Slacks
 from jaxprox.lagrangian.face_steps import Face, after_step
 from jaxprox.lagrangian.program import Plan, Position, Program, Sizes
-from jaxprox.numerics.vectors import epsilon, norm, ratio, sums
+from jaxprox.numerics.vectors import epsilon, ratio, sums
 from jaxprox.penalties.kinks import Kinks
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
@@ -25,6 +26,8 @@ _FIRST_RAISE, _RAISE_GROWTH = 4, 30
 _LEAST_POWER, _MOST_POWER = -0.4, -0.9
 # The steps end after this many in all, this many that have halved no error, or this many faces.
 _MAX_STEPS, _PATIENCE, _MAX_FACES = 150, 12, 6
+# A warm start, whose face has failed, takes this share of the first mu.
+_WARM_SHARE = 1e-3
 # Before each try of a face, mu must fall by this factor.
 _FALL_BETWEEN_FACES = 30
 # Below eps to this power of the first mu, a face is tried even if some kinks waver.
@@ -62,7 +65,7 @@ class _State(NamedTuple):
     on_face: Array
     faces: Array
     next_face_mu: Array
-    marks: Array
+    marks: tuple[Array, Array]
     """mu and the rows' error, when each last halved."""
     idle_steps: Array
     weight: Array
@@ -99,14 +102,15 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     scales, at, warm, no = program.scales, program.centre, plan.warm, jnp.array(False)
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
     mu, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
-    interior = _near_the_path(program, mu)
+    mu = jnp.where(warm, _WARM_SHARE * mu, mu)
+    y, slacks = Slacks.near(program.kinks, at.y, at.beyond, mu, scales.row_weights)
     return _State(
-        interior=interior,
-        face=Face.of(program, at, program.side),
+        interior=Interior(program.with_multipliers(at, y), slacks, program.side),
+        face=Face.of(at, program.side),
         on_face=warm,
         faces=count(),
-        next_face_mu=interior.mu / (at.step.size * _FALL_BETWEEN_FACES),
-        marks=jnp.stack([interior.mu, jnp.full_like(mu, jnp.finfo(mu.dtype).max)]),
+        next_face_mu=mu / (at.step.size * _FALL_BETWEEN_FACES),
+        marks=(mu, jnp.full_like(mu, jnp.finfo(mu.dtype).max)),
         idle_steps=count(),
         weight=scales.own_stiffness / scales.stiffness / share**0.5,
         share=jnp.full_like(mu, share),
@@ -117,34 +121,18 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     )
 
 
-def _near_the_path(program: Program, mu: Array) -> Interior:
-    """A first point. Smoothing the prox makes it central, however far off a bound is."""
-    kinks, finite, at = program.kinks, program.kinks.finite_sides, program.centre
-    pushed = program.scales.row_weights[None] * at.beyond
-    gap = jnp.where(finite, jnp.stack([kinks.high - pushed, pushed - kinks.low]), 0)
-    spread = (jnp.sqrt(program.scales.row_weights) * jnp.sqrt(mu))[None, None]
-    # The positive root of `room^2 - gap room = spread^2`, without cancellation.
-    larger = abs(gap) / 2 + jnp.hypot(gap / 2, spread)
-    room = jnp.where(gap > 0, larger, spread * (spread / larger))
-    to_fit = jnp.where(finite[0] & finite[1], (kinks.high - kinks.low) / (room[0] + room[1]), 1)
-    room *= to_fit[None]
-    y = jnp.where(finite[0], kinks.high - room[0], jnp.where(finite[1], kinks.low + room[1], at.y))
-    slacks = Slacks.of(kinks, jnp.where(finite, mu / room, 0), jnp.where(finite, room, 1))
-    return Interior(program.with_multipliers(at, y), slacks, program.side)
-
-
 def _step(program: Program, state: _State, first: _State) -> _State:
     on_face, eps = state.on_face, epsilon(state.weight)
     start = select(on_face, state.face.position(program), state.interior.at)
     way = _direction(program, state, start)
     size = jnp.where(on_face, 1, way.size)
     at = program.position(start.step + size * way.dx, start.y + size * way.dy)
-    sizes = program.sizes(at, way.dx, way.dy)
+    moved, agrees = state.interior.after_step(program.kinks, at, way)
+    sizes = program.sizes(at, way.dx, way.dy, moved.slacks.excess)
     factorised = jnp.isfinite(sizes.imbalance)
 
     face, solved, stays = after_step(program, state.face, at, sizes)
     solved, stays = on_face & factorised & solved, on_face & factorised & stays
-    moved, agrees = state.interior.after_step(program.kinks, at, way)
     moves = ~on_face & factorised
     interior = select(moves, moved, state.interior)
 
@@ -152,24 +140,23 @@ def _step(program: Program, state: _State, first: _State) -> _State:
     tries = moves & (agrees | is_late) & (interior.mu <= state.next_face_mu)
     faces = state.faces + count(tries)
     share = jnp.where(factorised, state.share, _RAISE_GROWTH * state.share)
-    missed = _missed(program, moved)
-    errors = jnp.stack([moved.mu, missed])
-    halved = moves & (errors < state.marks / 2)
+    errors = moved.mu, sizes.missed
+    halved = jax.tree.map(lambda error, mark: moves & (error < mark / 2), errors, state.marks)
     idle_steps = jnp.where(halved[0] | halved[1], 0, state.idle_steps + count(moves))
     spent = (faces >= _MAX_FACES) | (idle_steps >= _PATIENCE) | (share > eps**0.5)
     return _State(
         interior=interior,
-        face=select(on_face, face, Face.of(program, at, moved.side)),
+        face=select(on_face, face, Face.of(at, moved.side)),
         on_face=stays | tries,
         faces=faces,
         next_face_mu=jnp.where(tries, interior.mu / _FALL_BETWEEN_FACES, state.next_face_mu),
-        marks=jnp.where(halved, errors, state.marks),
+        marks=jax.tree.map(jnp.where, halved, errors, state.marks),
         idle_steps=idle_steps,
         weight=jnp.where(moves, _balanced_weight(program, state, sizes), state.weight),
         share=share,
         steps=state.steps + 1,
         solved=solved,
-        useful=jnp.where(moves, _is_useful(program, moved, sizes, missed), state.useful),
+        useful=jnp.where(moves, _is_useful(program, moved, sizes), state.useful),
         running=~solved & (stays | tries | ~spent) & (state.steps + 1 < _MAX_STEPS),
     )
 
@@ -192,7 +179,7 @@ def _direction(program: Program, state: _State, at: Position) -> Direction:
         dx, dy = solve(at.beyond + jnp.where(state.on_face, last.dy / r, wanted[1] - wanted[0]))
         return now.direction(kinks, dx, dy, wanted)
 
-    return fori_loop(0, 2, improve, now.no_direction(at.step))
+    return fori_loop(count(), count(2), improve, now.no_direction(at.step))
 
 
 def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
@@ -204,19 +191,13 @@ def _balanced_weight(program: Program, state: _State, sizes: Sizes) -> Array:
     return jnp.clip(halfway, least, eps**_MOST_POWER)
 
 
-def _missed(program: Program, point: Interior) -> Array:
-    """How far the rows are from where their excess puts them."""
-    missed = point.at.beyond - point.slacks.excess[0] + point.slacks.excess[1]
-    return norm(jnp.where(program.kinks.exist, jnp.sqrt(program.scales.rows)[None] * missed, 0))
-
-
-def _is_useful(program: Program, point: Interior, sizes: Sizes, missed: Array) -> Array:
+def _is_useful(program: Program, point: Interior, sizes: Sizes) -> Array:
     """Whether the steps are near a solution, and not stuck because there is none."""
     scales, share = program.scales, epsilon(point.mu) ** _USEFUL_POWER
     length = jnp.minimum(sizes.step + share * scales.length, scales.length / share)
     force = scales.force + sizes.gradient
     return (
-        (missed <= share * length)
+        (sizes.missed <= share * length)
         & (sizes.imbalance <= share * force)
         & (point.mu * point.side.size <= share * force * length)
     )

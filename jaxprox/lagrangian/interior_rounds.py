@@ -24,6 +24,8 @@ from jaxprox.tracing.control import count, select
 _COLD_DAMPING, _WARM_DAMPING = 1e-2, 1e-6
 # The damping falls by this factor after a full step, and rises by it after a failure.
 _DAMPING_FACTOR = 100
+# It falls by only this factor if it was needed to make the model convex.
+_NONCONVEX_FACTOR = 4
 # The next round mends what a step for such an f leaves, which may be eps to this power of it.
 _SLACK_POWER = 0.4
 # After two failures the rows get this give. It then falls by this factor a round,
@@ -161,7 +163,7 @@ class InteriorRounds(NamedTuple):
         """First the nearest feasible point. If there seems to be none, the least violation."""
         scales, eps, no = start.scales, epsilon(self.give), jnp.array(False)
         soft = self.searches == start.search.attempts
-        violation = scales.row_length(scales.outside) + eps * scales.length
+        violation = scales.violation + eps * scales.length
         return Plan(
             multipliers=jnp.zeros_like(start.multipliers),
             rows=start.search.units_of_rows(scales),
@@ -180,8 +182,9 @@ def _next_damping(
     plan: Plan, program: Program, start: Start, step: ModelStep, solved: Array
 ) -> Array:
     unit, size, eps = start.scales.own_stiffness, step.size, epsilon(step.size)
-    # Short of a face, interior steps drift along a flat ray, and the further the less the damping.
     eased = program.damping / _DAMPING_FACTOR
+    eased = jnp.where(program.damping > plan.damping, program.damping / _NONCONVEX_FACTOR, eased)
+    # Short of a face, interior steps drift along a flat ray, and the further the less the damping.
     eased = jnp.where(solved, eased, jnp.maximum(eased, eps**_DRIFT_POWER * unit))
     # As much more curvature as would have made the step that short.
     shortened = program.damping + ratio(step.curvature, step.length**2) * (1 / size - 1)

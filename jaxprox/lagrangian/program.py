@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.lagrangian.convexity import Additions, make_convex
+from jaxprox.lagrangian.convexity import damped, make_convex
 from jaxprox.lagrangian.moves import Start
 from jaxprox.lagrangian.scales import Scales
 from jaxprox.lagrangian.systems import formed
@@ -71,6 +71,8 @@ class Sizes(NamedTuple):
     imbalance: Array
     y: Array
     dy: Array
+    missed: Array
+    """How far the rows are from where the interior point's excess puts them."""
 
 
 class Program(NamedTuple):
@@ -113,7 +115,7 @@ class Program(NamedTuple):
         if not isinstance(problem.g, Zero):
             (terms, scales), kept_rows = _with_rows_for_x(problem, terms, scales, x), x.size
         c, probes = terms.linearize(x), cholesky.probes(x, width)
-        hessian, hessian_probes = _hessian_of_f(problem, start, probes, width)
+        hessian, hessian_probes = _hessian_of_f(problem, start, probes, width, plan.seeking)
 
         at, *slopes = kinks_of(terms.h, c.value)
         kinks = Kinks(at, *(jnp.where(jnp.isinf(a), a, of_objective(a)) for a in slopes))
@@ -131,8 +133,8 @@ class Program(NamedTuple):
             side=kinks.side_of(y + scales.row_weights[None] * beyond),
             compliance=jnp.pad(compliance, (kept_rows, 0))[None],
             width=width,
-            hessian=lambda v: of_objective(hessian(v)),
-            hessian_probes=of_objective(hessian_probes),
+            hessian=hessian,
+            hessian_probes=hessian_probes,
             row_probes=jax.vmap(c.push)(probes),
             damping=plan.damping,
             slack=plan.slack,
@@ -148,14 +150,10 @@ class Program(NamedTuple):
         is_equation = jnp.isinf(kinks.low) & jnp.isinf(kinks.high)
         held = by_row(count((self.side == 0) & (near | is_equation))) > 0
 
-        def changed(added: Additions) -> Program:
-            pins = jnp.where(held, added.pin * scales.rows, 0)
-            return self._replace(damping=added.damping, pins=pins)
-
-        def products_with(added: Additions) -> Array:
-            return changed(added)._products(jnp.zeros_like(scales.rows))
-
-        return changed(make_convex(products_with, self.width, self.damping, scales, active))
+        rows = jnp.where(held, scales.rows, 0)
+        products = self.hessian_probes, self._of_rows(rows)
+        added = make_convex(*products, self.width, self.damping, scales, active)
+        return self._replace(damping=added.damping, pins=added.pin * rows)
 
     @property
     def diagonal(self) -> Array:
@@ -167,7 +165,7 @@ class Program(NamedTuple):
         """Whether the systems fit in the band."""
         assert self.width is not None
         c, weights = self.c, abs(probe(0, self.c.value)) * self.scales.row_weights
-        products = self.hessian_probes + jax.vmap(c.pull)(weights[None] * self.row_probes)
+        products = self.hessian_probes + self._of_rows(weights)
         return cholesky.is_banded(
             lambda v: self.hessian(v) + c.pull(weights * c.push(v)), products, self.width
         )
@@ -202,16 +200,18 @@ class Program(NamedTuple):
 
     def _products(self, weights: Array) -> Array:
         """Those of `H + J^T W J` with the probes."""
-        # A coordinate that nothing depends on would leave a pivot of zero.
-        shift = (self.damping + epsilon(self.x) * self.scales.own_stiffness) * self.scales.columns
-        weights = weights if self.pins is None else weights + self.pins
-        of_rows = jax.vmap(self.c.pull)(weights[None] * self.row_probes)
-        return self.hessian_probes + shift[None] * cholesky.probes(self.x, self.width) + of_rows
+        of_rows = self._of_rows(weights if self.pins is None else weights + self.pins)
+        return damped(self.hessian_probes, self.damping, self.width, self.scales) + of_rows
 
-    def sizes(self, at: Position, dx: Array, dy: Array) -> Sizes:
+    def _of_rows(self, weights: Array) -> Array:
+        """The products of `J^T W J` with the probes."""
+        return jax.vmap(self.c.pull)(weights[None] * self.row_probes)
+
+    def sizes(self, at: Position, dx: Array, dy: Array, excess: Array) -> Sizes:
         root, row_root = jnp.sqrt(self.scales.columns), jnp.sqrt(self.scales.rows)[None]
         of_x = norms(root * at.step, root * dx, at.gradient / root, self.imbalance(at) / root)
-        return Sizes(*of_x, *norms(at.y / row_root, dy / row_root))
+        missed = jnp.where(self.kinks.exist, row_root * (at.beyond - excess[0] + excess[1]), 0)
+        return Sizes(*of_x, *norms(at.y / row_root, dy / row_root, missed))
 
     def answer(self, at: Position, held: Array) -> tuple[Array, Array]:
         """x, exactly on the kept penalty's kinks that are `held`, and the terms' multipliers."""
@@ -236,16 +236,20 @@ def _with_rows_for_x(
 
 
 def _hessian_of_f(
-    problem: Problem, start: Start, probes: Array, width: int | None
+    problem: Problem, start: Start, probes: Array, width: int | None, left_out: Array
 ) -> tuple[LinearMap, Array]:
     """As a map, and as its products with the probes."""
+
+    def usable(array: Array) -> Array:
+        return jnp.where(left_out, 0, finite_or_zero(array))
+
     point, matrix = start.point, start.hessian
     if matrix is None or width is not None:
         exact = problem.hessian(point._replace(x=point.x + start.scales.offset))
         if width is not None:
-            return lambda v: finite_or_zero(exact(v)), finite_or_zero(jax.vmap(exact)(probes))
+            return lambda v: usable(exact(v)), usable(jax.vmap(exact)(probes))
         matrix = formed(exact, point.x, point.image.size)
-    matrix = finite_or_zero(matrix)
+    matrix = usable(matrix)
     return lambda v: (matrix @ v.ravel()).reshape(v.shape), matrix.reshape(probes.shape)
 
 

@@ -153,7 +153,7 @@ def judge(
         unbounded=unbounded,
         stalled=(progress.stalled | ran_away) & ~may_search & ~search.running,
     )
-    fell = _is_along_constraints(here.x, scales) & _falls_on(found, progress.first_fun)
+    fell = _is_along_constraints(scales) & _falls_on(found, progress.first_fun)
     escape = jnp.where(ran_away & fell, _size(here.x), progress.escape)
     escape = jnp.where(on_a_ray, jnp.finfo(escape.dtype).max, escape)
     # Far out, rounding may have passed an infeasible point.
@@ -188,9 +188,8 @@ def _falls_on(found: Optimality, first_fun: Array) -> Array:
     return (fall > 0) & (found.fun < 0) & (-found.outward_slope > least)
 
 
-def _is_along_constraints(x: Array, scales: Scales) -> Array:
-    distance = _size(jnp.sqrt(scales.rows) * scales.outside)
-    return distance <= epsilon(x) ** 0.5 * _size(jnp.sqrt(scales.columns) * x)
+def _is_along_constraints(scales: Scales) -> Array:
+    return scales.violation < epsilon(scales.extent) ** 0.5 * scales.extent
 
 
 def _size(x: Array) -> Array:

@@ -28,7 +28,7 @@ from jaxprox.numerics.vectors import (
 from jaxprox.objective.metric import Metric, hessian_point
 from jaxprox.objective.problem import Point, Problem
 from jaxprox.operators import Identity, Operator
-from jaxprox.tracing.control import fori_loop
+from jaxprox.tracing.control import count, fori_loop
 
 # The most entries of a Jacobian that is formed, to have its squares exactly.
 _FORMED_ENTRIES = 2**20
@@ -71,6 +71,8 @@ class Scales(NamedTuple):
     """Of x, and of the way that it has still to go."""
     extent: Array
     """Of x alone, unless that vanishes."""
+    violation: Array
+    """The length of `outside`."""
     reach: Array
     """The length over which the forces change, if they do. It is the same wherever zero is."""
     slope: Array
@@ -90,7 +92,7 @@ class Scales(NamedTuple):
         zero, ones = jnp.zeros((), x.dtype), jnp.ones_like(rows)
         arrays = jnp.zeros_like(x), ones, ones, ones, ones, jnp.zeros_like(x)
         worst = zero + jnp.finfo(x.dtype).max
-        return cls._make([*arrays, *[zero] * 8, worst])
+        return cls._make([*arrays, *[zero] * 9, worst])
 
     @property
     def own_stiffness(self) -> Array:
@@ -141,7 +143,7 @@ class Past(NamedTuple):
 
     def after_round(self, scales: Scales, x: Array) -> "Past":
         """`scales` are those of the round's start, and x is its end."""
-        terms = scales.gradient_terms + scales.curvature * scales.row_length(scales.outside)
+        terms = scales.gradient_terms + scales.curvature * scales.violation
         return Past(
             unit=scales.unit,
             first_length=jnp.where(self.first_length > 0, self.first_length, scales.length_of(x)),
@@ -229,7 +231,7 @@ def measure_scales(
     columns, rows, row_norms = unit * columns, unit * rows, jnp.sqrt(row_squares) / jnp.sqrt(unit)
     zero, beside = jnp.zeros_like(point.fun), hessian_point(point, metric)
     row_sizes = jnp.sqrt(squares.by_row(x * x))
-    units = Scales(columns, rows, row_norms, row_sizes, outside, beside.x - x, unit, *[zero] * 8)
+    units = Scales(columns, rows, row_norms, row_sizes, outside, beside.x - x, unit, *[zero] * 9)
 
     direction = probe(0, x) * jax.lax.rsqrt(x.size * columns)
     products = _hessian_products(problem, beside, metric, [direction, x * probe(1, x)])
@@ -238,7 +240,8 @@ def measure_scales(
     curvature = jnp.minimum(curvature, _STIFFEST * ratio(over_x, own_length, jnp.inf))
 
     charged = jnp.abs(h.charged(c.value))
-    to_kinks, to_all = norms(*(jnp.sqrt(rows) * a for a in (charged, jnp.abs(outside) + charged)))
+    distances = outside, charged, jnp.abs(outside) + charged
+    violation, to_kinks, to_all = norms(*(jnp.sqrt(rows) * each for each in distances))
     # At the start x may be zero for no reason, and f says how far it has to go.
     ahead = jnp.fmin(ratio(jnp.abs(point.smooth), slope), slope / curvature)
     ahead = jnp.where(past.first_length > 0, _LEAST_LENGTH * past.first_length, ahead)
@@ -254,6 +257,7 @@ def measure_scales(
     return units._replace(
         length=length,
         extent=extent,
+        violation=violation,
         reach=jnp.minimum(ratio(slope, curvature) + to_kinks, extent),
         slope=slope,
         force=slope + (jnp.abs(point.penalty_value) + of_terms) / length,
@@ -290,7 +294,7 @@ def _balance(
         return columns, 1 / _filled(sizes), sizes
 
     none = jnp.zeros_like(outside)
-    return fori_loop(0, _BALANCING_PASSES, refine, (jnp.ones_like(x), none, none))
+    return fori_loop(count(), count(_BALANCING_PASSES), refine, (jnp.ones_like(x), none, none))
 
 
 def _filled(sizes: Array) -> Array:

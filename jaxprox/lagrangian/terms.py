@@ -84,6 +84,8 @@ class Rows(PerLeaf):
         def gap(h: Penalty, own: Array) -> Array:
             # As its step vanishes, the prox tends to the projection on the domain.
             nearest = h.prox(own, jnp.asarray(epsilon(own) ** 2, own.dtype))
+            if h.is_indicator and h.separable:
+                return own - nearest  # Clipping leaves a row that is inside exactly as it is.
             return jnp.where(jnp.isfinite(h(own)), 0, own - nearest)
 
         return self._join([gap(h, own) for h, own in self._pieces(rows)])

@@ -38,7 +38,9 @@ def combs(like: Array, period: int) -> Array:
 
 def probes(like: Array, width: int | None) -> Array:
     """Vectors whose products give the matrix. Columns that share no row can share a product."""
-    return combs(like, like.size if width is None else 2 * width + 1)
+    if width is None:
+        return jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+    return combs(like, 2 * width + 1)
 
 
 def diagonal(products: Array) -> Array:
@@ -66,9 +68,9 @@ def factorize(products: Array, width: int | None, share: Array | float = 0.0) ->
     size = products[0].size
     if width is not None:
         return _by_blocks(products, width, share)
+    raised = products * (1 + share * probes(products[0], None))
     # LAPACK reads by columns, so the transpose spares a copy.
-    matrix = products.reshape(size, size).T
-    factor = _lower(jnp.where(jnp.eye(size, dtype=bool), (1 + share) * matrix, matrix))
+    factor = _lower(raised.reshape(size, size).T)
     return lambda b: jsl.cho_solve((factor, True), b.ravel()).reshape(b.shape)
 
 

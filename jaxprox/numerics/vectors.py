@@ -19,6 +19,8 @@ _LONGEST_COMPENSATED_SUM = 2**13
 _ONE_KERNEL = 32
 # From this length on, a vectorised inner product beats a running sum.
 _LEAST_VECTORIZED = 1024
+# Up to this length, a constant in the program compiles sooner than a kernel that would make it.
+_LONGEST_CONSTANT = 4096
 
 
 def sums(*terms: Array, largest: tuple[Array, ...] = ()) -> tuple[Array, ...]:
@@ -179,9 +181,10 @@ def probe(seed: Any, like: Array) -> Array:
     Its magnitudes vary so that sums do not cancel exactly. An integer hash compiles in a fraction
     of the time that `jax.random` takes.
     """
-    offset = jnp.asarray(seed + 1).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + offset
+    xp: Any = np if isinstance(seed, int) and like.size <= _LONGEST_CONSTANT else jnp
+    offset = xp.reshape(seed + 1, 1).astype(np.uint32) * np.uint32(0x9E3779B9)
+    bits = xp.arange(like.size, dtype=np.uint32) + offset
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     uniform = (bits >> 16).astype(like.dtype) / 2**16 - 0.5
-    return (uniform + jnp.where(uniform < 0, -0.74, 0.74)).reshape(like.shape)
+    return jnp.asarray(xp.where(uniform < 0, uniform - 0.74, uniform + 0.74).reshape(like.shape))
