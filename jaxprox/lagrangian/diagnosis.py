@@ -87,7 +87,7 @@ def note_symptoms(
         out_of_range=seen.out_of_range
         & ((number_true(metric.out_of_range | underflows) > 0) | overflows),
         tiny_rows=seen.tiny_rows
-        | (number_true((scales.row_norms == 0) & (scales.outside != 0)) > 0),
+        | (number_true((scales.row_norms == 0) & (abs(scales.outside) > 0)) > 0),
     )
     return _note_steepness(seen, point, metric, found, first) if problem.may_have_poles else seen
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxprox.inner.central_path import Direction, Slacks
 from jaxprox.lagrangian.face_steps import Face, after_step
 from jaxprox.lagrangian.program import Plan, Position, Program, Sizes
-from jaxprox.numerics.vectors import epsilon, ratio, sums
+from jaxprox.numerics.vectors import epsilon, number_true, ratio, sums
 from jaxprox.penalties.kinks import Kinks
 from jaxprox.tracing.control import count, fori_loop, select, while_loop
 
@@ -26,8 +26,10 @@ _FIRST_RAISE, _RAISE_GROWTH = 4, 30
 _LEAST_POWER, _MOST_POWER = -0.4, -0.9
 # The steps end after this many in all, this many that have halved no error, or this many faces.
 _MAX_STEPS, _PATIENCE, _MAX_FACES = 150, 12, 6
-# A warm start, whose face has failed, takes this share of the first mu.
-_WARM_SHARE = 1e-3
+# The first mu, over the stiffness times the squared reach: at a cold start, and at a warm.
+_COLD_MU, _WARM_MU = 0.1, 1e-3
+# Two steps agree on the face if they differ in at most this many kinks.
+_FEW_CHANGES = 2
 # Before each try of a face, mu must fall by this factor.
 _FALL_BETWEEN_FACES = 30
 # Below eps to this power of the first mu, a face is tried even if some kinks waver.
@@ -55,7 +57,7 @@ class Interior(NamedTuple):
         leaves = kinks.finite_sides & (new.room / old.room < ratio(new.excess, old.excess))
         right = leaves[0] & ~(leaves[1] & (new.room[1] < new.room[0]))
         side = jnp.where(right | ~kinks.exist, count(1), -count(leaves[1]))
-        agrees = (sums(count(side != self.side))[0] == 0) & (new.mu <= old.mu / 2)
+        agrees = (number_true(side != self.side) <= _FEW_CHANGES) & (new.mu <= old.mu / 2)
         return Interior(at, new, side), agrees
 
 
@@ -101,8 +103,8 @@ def solve_program(program: Program, plan: Plan, active: Array) -> Solution:
 def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     scales, at, warm, no = program.scales, program.centre, plan.warm, jnp.array(False)
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
-    mu, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
-    mu = jnp.where(warm, _WARM_SHARE * mu, mu)
+    unit, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
+    mu = jnp.where(warm, _WARM_MU * unit, _COLD_MU * unit)
     y, slacks = Slacks.near(program.kinks, at.y, at.beyond, mu, scales.row_weights)
     return _State(
         interior=Interior(program.with_multipliers(at, y), slacks, program.side),

@@ -125,3 +125,12 @@ def test_inside_shard_map():
     mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "problems"), jax.P("problems")
     found = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec))(jnp.ones(1))
     np.testing.assert_allclose(found, 0.25)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("h", [P.Box(None, 1.0), P.L1(1.0), P.L2Ball(1.0)])
+def test_a_nan_in_the_matrix_of_a_term_is_named_as_such(h):
+    matrix = np.array([[1.0, 2.0], [np.nan, np.nan], [0.0, np.nan]])
+    with pytest.warns(jp.ConvergenceWarning):
+        result = jp.minimize(lambda x: jnp.sum((x - 3) ** 2), h.of(matrix), np.ones(2))
+    assert result.status == jp.Status.NONFINITE
