@@ -105,7 +105,10 @@ def _first_state(program: Program, plan: Plan, active: Array) -> _State:
     # Too large a mu costs a step or two, and too small a one leaves no room for the multipliers.
     unit, share = scales.stiffness * plan.reach**2, _FIRST_RAISE * epsilon(at.y)
     mu = jnp.where(warm, _WARM_MU * unit, _COLD_MU * unit)
-    y, slacks = Slacks.near(program.kinks, at.y, at.beyond, mu, scales.row_weights)
+    # As after a prox step, a kink that is far from its row has the multiplier of that side.
+    kinks, weights = program.kinks, scales.row_weights
+    y = jnp.clip(at.y + weights[None] * at.beyond, kinks.low, kinks.high)
+    y, slacks = Slacks.near(kinks, y, at.beyond, mu, weights)
     return _State(
         interior=Interior(program.with_multipliers(at, y), slacks, program.side),
         face=Face.of(at, program.side),
