@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 from jaxprox import curvature, inner, losses, methods, operators, penalties, problems
 from jaxprox.compat import keep_old_names
+from jaxprox.inference.summarizing import summarize
+from jaxprox.inference.summary import Summary
 from jaxprox.objective.datafit import Datafit
 from jaxprox.result import ConvergenceWarning, History, Result, Stats, Status
 from jaxprox.selection.cross_validation import CrossValidation, cross_validate
@@ -22,6 +24,7 @@ __all__ = [
     "State",
     "Stats",
     "Status",
+    "Summary",
     "cross_validate",
     "curvature",
     "init",
@@ -35,6 +38,7 @@ __all__ = [
     "penalties",
     "problems",
     "step",
+    "summarize",
 ]
 
 keep_old_names()

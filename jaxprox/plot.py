@@ -63,7 +63,7 @@ def path(
     """Draw each coordinate against lam, with gaps where a solve failed.
 
     Args:
-        result: A path, or a cross-validation, whose chosen lam is then marked.
+        result: A path, or a cross-validation, whose `lam` and `lam_1se` are then marked.
         ax: Where to draw; by default a new figure.
         labels: Names for the first coordinates of the raveled x. Only these are drawn, which
             leaves out an intercept that comes last.
@@ -88,11 +88,12 @@ def path(
 
 
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
-    """Draw the held-out loss against lam, with a band of one standard error over the folds."""
-    lams, mean, losses = _lams(result.path), np.asarray(result.mean_loss), np.asarray(result.losses)
-    # A fold that could not be fitted is not in the mean either.
-    losses = losses[np.isfinite(losses[:, np.isfinite(mean)]).all(axis=1)]
-    error = losses.std(axis=0) / np.sqrt(max(len(losses) - 1, 1))
+    """Draw the held-out loss against lam, with a band of one standard error over the folds.
+
+    A dashed line marks `lam`, and a dotted one `lam_1se`.
+    """
+    lams = _lams(result.path)
+    mean, error = np.asarray(result.mean_loss), np.asarray(result.standard_error)
     ax = _axes(ax)
     (line,) = ax.plot(lams, mean, marker=".")
     ax.fill_between(lams, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0)
@@ -129,7 +130,8 @@ def _lams(fits: Any) -> np.ndarray:
 
 def _against_lam(ax: Axes, result: Path | CrossValidation, ylabel: str) -> Axes:
     if isinstance(result, CrossValidation):
-        ax.axvline(float(result.lam), color="0.4", linestyle="--", linewidth=1)
+        for lam, style in ((result.lam_1se, ":"), (result.lam, "--")):
+            ax.axvline(float(lam), color="0.4", linestyle=style, linewidth=1)
     lams = np.asarray(result.lams)
     if np.all(lams > 0):
         ax.set_xscale("log")

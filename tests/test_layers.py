@@ -21,6 +21,7 @@ LAYERS = [
     "lagrangian",
     "solve",
     "selection",
+    "inference",
     "problems",
     "plot",
     "optax",

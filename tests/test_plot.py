@@ -67,9 +67,10 @@ def test_path_leaves_out_failures_and_coordinates_that_stay_zero(ax):
 
 @pytest.mark.parametrize("name", ["cross_validation", "path"])
 def test_the_chosen_lam_is_marked(ax, name):
-    losses = np.array([[3.0, 1, 2], [5, 1, 4]])
+    losses = np.array([[1.0, 1, 2], [3, 2.5, 4]])
     getattr(jp.plot, name)(jp.CrossValidation(2.0, None, losses, losses.mean(0), None, fits()), ax)
     assert_array_equal(ax.lines[-1].get_xdata(), [2, 2])
+    assert_array_equal(ax.lines[-2].get_xdata(), [4, 4])
 
 
 def test_optional_dependencies_load_only_on_use():

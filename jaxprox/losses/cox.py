@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.losses.base import Loss, check_vector, is_moderate
+from jaxprox.losses.late_entry import Windows, highest_at_risk
 from jaxprox.losses.risk_sets import Ranking, rank, read_strata, running_max, running_sum
 from jaxprox.tracing.arrays import Numbers, Shape, real_view
 from jaxprox.tracing.pytree import floats, static
@@ -27,6 +28,8 @@ class _Risks(NamedTuple):
     events: Array  # w event
     shares: Array  # The weight of each sample's logarithm: by Breslow's rule, `events`.
     gone: Array | None  # By Efron's rule, the share of the tied events that have left the set.
+    top: Array
+    windows: Windows | None  # With late entry, these take the place of `decay`.
 
 
 class Cox(Loss):
@@ -40,6 +43,10 @@ class Cox(Loss):
     over the stratum of i. The formula is for `ties="breslow"`. With "efron", the k-th of d tied
     events, counted from zero, sees `1 - k / d` of their risk, and has the mean of their weights.
 
+    With `entry`, a row is at risk over `(entry, time]`, so j runs over those with
+    `entry_j < time_i <= time_j`. For covariates that change, give a subject a row for each interval
+    in which they are constant, with an event in the last at most.
+
     Only the order of the times matters, and it is taken before they are cast: Unix times that
     float32 cannot tell apart stay distinct.
     """
@@ -48,6 +55,7 @@ class Cox(Loss):
     event: Numbers = floats()
     strata: Numbers = None
     ties: str = static(default="breslow")
+    entry: Numbers = floats(default=None)
     _ranking: Ranking = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -56,7 +64,10 @@ class Cox(Loss):
         if self.strata is not None:
             self._set(strata=read_strata(self.strata))
             _check_one_for_each(self.strata, "strata", time)
-        self._set(_ranking=rank(time, self.strata))
+        entry = None if self.entry is None else real_view(self.entry, "Cox's entry")
+        if entry is not None:
+            _check_one_for_each(entry, "entry", time)
+        self._set(_ranking=rank(time, self.strata, entry))
         super().__post_init__()
 
     def _prepare(self) -> None:
@@ -70,6 +81,12 @@ class Cox(Loss):
         rules = {rule: (abs(self.event) > 0) & (abs(self.event - 1) > 0)}
         if self.strata is not None:
             rules["strata must not be NaN"] = self.strata != self.strata
+        if (length := self._ranking.length) is not None:
+            # By the ranks, since a cast may have made an entry equal to its time.
+            never = (length == 0)[self._ranking.inverse]
+            known = (self.entry == self.entry) & (self.time == self.time)
+            present = True if self.weights is None else self.weights != 0
+            rules["entry must be before time"] = never & known & present
         return {**super()._violations(), **rules}
 
     @property
@@ -98,30 +115,35 @@ class Cox(Loss):
 
         def product(v: Array) -> Array:
             v = v[ranking.order]
-            mean = self._gather(risks, risks.risk * v) / total
+            mean = self._gather(risks, v) / total
             return (expected * v - self._spread(risks, hazard * mean))[ranking.inverse]
 
         return product
 
     def _total(self, risks: _Risks) -> Array:
         """The risk in each sample's risk set; one if that is empty."""
-        total = self._gather(risks, risks.risk)
+        total = self._gather(risks, jnp.ones_like(risks.risk))
         return jnp.where(total == 0, 1, total)
 
-    def _gather(self, risks: _Risks, values: Array) -> Array:
-        """The sum of `values` over each sample's risk set."""
-        sums = running_sum(values, risks.decay)[self._ranking.last_tied]
+    def _gather(self, risks: _Risks, v: Array) -> Array:
+        """The sum of the risks times v over each sample's risk set."""
+        values = risks.risk * v
+        if risks.windows is None:
+            sums = running_sum(values, risks.decay)[self._ranking.last_tied]
+        else:
+            sums = risks.windows.gather(v)
         if risks.gone is None:
             return sums
         return sums - risks.gone * self._sum_of_tied(risks.event * values)
 
     def _spread(self, risks: _Risks, hazard: Array) -> Array:
         """Each sample's risk, times the sum of `hazard` over the risk sets that hold it."""
+        missed = 0 if risks.gone is None else risks.event * self._sum_of_tied(risks.gone * hazard)
+        if risks.windows is not None:
+            return risks.windows.spread(hazard) - risks.risk * missed
         later_decay = jnp.roll(risks.decay, -1)
         sums = running_sum(hazard[::-1], later_decay[::-1])[::-1][self._ranking.first_tied]
-        if risks.gone is not None:
-            sums = sums - risks.event * self._sum_of_tied(risks.gone * hazard)
-        return risks.risk * sums
+        return risks.risk * (sums - missed)
 
     def _running_sum_of_tied(self, values: Array) -> Array:
         first = self._ranking.first_tied
@@ -136,12 +158,13 @@ class Cox(Loss):
         loss, u = self._aligned(u)
         weights = jnp.ones_like(u) if loss.weights is None else loss.weights
         # Sorting alone would take a NaN for a time like any other.
-        u = jnp.where(jnp.isnan(loss.time), jax.lax.stop_gradient(loss.time), u)
+        for times in jax.tree.leaves((loss.time, loss.entry)):
+            u = jnp.where(jnp.isnan(times), jax.lax.stop_gradient(times), u)
         order, opens = self._ranking.order, self._ranking.opens_stratum
         u, weights, event = u[order], weights[order], loss.event[order]
         absent = weights == 0
         # One shift for all would underflow every risk set that lacks the largest u.
-        top = _running_top(jax.lax.stop_gradient(u), absent, opens)[self._ranking.last_tied]
+        top = _top(jax.lax.stop_gradient(u), absent, self._ranking)
         dropped = absent & ~is_moderate(jnp.exp(u - top) + abs(u) + event)
         gap = jnp.where(dropped, 0, top - u)
         weights, event = jnp.where(dropped, 0, weights), jnp.where(dropped, 0, event)
@@ -149,7 +172,11 @@ class Cox(Loss):
         decay = decay if opens is None else jnp.where(opens, 0, decay)
         events = weights * event
         shares, gone = self._efron(events) if self.ties == "efron" else (events, None)
-        return _Risks(gap, decay, weights * jnp.exp(-gap), event, events, shares, gone)
+        windows = None
+        if loss.entry is not None:
+            windows = Windows.of(self._ranking, jnp.where(dropped, top, u), weights, top)
+        risk = weights * jnp.exp(-gap)
+        return _Risks(gap, decay, risk, event, events, shares, gone, top, windows)
 
     def _efron(self, events: Array) -> tuple[Array, Array]:
         """The `shares` and `gone` of `_Risks`."""
@@ -164,7 +191,17 @@ def _check_one_for_each(array: Array, name: str, time: Numbers) -> None:
         raise ValueError(f"Cox: {name} has shape {array.shape}, but time has shape {time.shape}")
 
 
-def _running_top(u: Array, absent: Array, opens: Array | None) -> Array:
-    """Each stratum's running maximum of the samples present; before its first, the least of all."""
-    least = jnp.min(jnp.where(absent, jnp.inf, u))
-    return running_max(jnp.where(absent, jnp.where(jnp.all(absent), 0, least), u), opens)
+def _top(u: Array, absent: Array, ranking: Ranking) -> Array:
+    """The largest u of the samples present in each risk set; without any, the least of all."""
+    least = jnp.where(jnp.all(absent), 0, jnp.min(jnp.where(absent, jnp.inf, u)))
+    u = jnp.where(absent, least, u)
+    if ranking.length is not None:
+        return highest_at_risk(ranking, u, least)
+    return running_max(u, ranking.opens_stratum)[ranking.last_tied]
+
+
+def log_hazards(loss: Cox, u: Array) -> Array:
+    """The logarithm of what each sample adds to Breslow's estimate of the baseline hazard."""
+    breslow = loss._replace(ties="breslow")
+    risks = breslow._risks(u)
+    return (jnp.log(risks.events / breslow._total(risks)) - risks.top)[loss._ranking.inverse]

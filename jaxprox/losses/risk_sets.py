@@ -18,6 +18,8 @@ class Ranking(NamedTuple):
     """The samples by stratum, and within it from latest to earliest.
 
     In this order a risk set runs from the start of its stratum to the last sample tied with it.
+    With late entry it lacks some of those: a sample is in the risk sets of `length` positions, from
+    its `first_tied` on.
     """
 
     order: Array
@@ -25,19 +27,22 @@ class Ranking(NamedTuple):
     first_tied: Array
     last_tied: Array
     opens_stratum: Array | None = None
+    length: Array | None = None
 
 
-def rank(time: Numbers, strata: Array | None) -> Ranking:
+def rank(time: Numbers, strata: Array | None, entry: Numbers = None) -> Ranking:
     """Rank by comparisons alone, in the dtype given: negation would wrap unsigned times."""
-    if isinstance(time, jax.Array):
-        return _rank_on_device(time, strata)
+    times = [time] if entry is None else [time, entry]
+    if any(isinstance(each, jax.Array) for each in times):
+        return _rank_on_device(strata, *(to_device(each, "Cox's times") for each in times))
     if is_traced(strata):
         # The device's floats might not tell these times apart.
-        return _rank_on_device(_places(time), strata)
-    return _rank(time, None if strata is None else np.asarray(strata))
+        places = np.unique(np.concatenate(times), return_inverse=True)[1].astype(np.int32)
+        return _rank_on_device(strata, *np.split(places, len(times)))
+    return _rank(None if strata is None else np.asarray(strata), *times)
 
 
-def _rank(time: Numbers, strata: Numbers) -> Ranking:
+def _rank(strata: Numbers, time: Numbers, entry: Numbers = None) -> Ranking:
     xp = namespace(time)
     keys = [time] if strata is None else [time, strata]
     order = xp.lexsort(keys)[::-1]
@@ -48,12 +53,26 @@ def _rank(time: Numbers, strata: Numbers) -> Ranking:
     parts = order, xp.argsort(order), first, past_last - 1
     order, inverse, first, last = (to_device(part, "Cox's ranks", np.int32) for part in parts)
     opens = None if opens_stratum is None else to_device(opens_stratum, "Cox's strata")
-    return Ranking(order, inverse, first, last, opens)
+    if entry is None:
+        return Ranking(order, inverse, first, last, opens)
+    length = _ranked_before(entry, time, strata)[parts[0]] - parts[2]
+    length = to_device(xp.maximum(length, 0), "Cox's ranks", np.int32)
+    return Ranking(order, inverse, first, last, opens, length)
+
+
+def _ranked_before(entry: Numbers, time: Numbers, strata: Numbers) -> Numbers:
+    """For each entry, how many times are later in its stratum, or in a stratum ranked earlier."""
+    xp, size = namespace(time), len(time)
+    keys = [xp.concatenate([time, entry])] + ([] if strata is None else [xp.tile(strata, 2)])
+    # The sort is stable, so reversed it puts an entry before the times that equal it.
+    order = xp.lexsort(keys)[::-1]
+    return xp.cumsum(order < size)[xp.argsort(order)[size:]]
 
 
 @jax.jit
-def _rank_on_device(time: Array, strata: Array | None) -> Ranking:
-    return _rank(*jax.lax.stop_gradient((time, strata)))
+@jax.numpy_dtype_promotion("standard")
+def _rank_on_device(strata: Array | None, *times: Array) -> Ranking:
+    return _rank(*jax.lax.stop_gradient((strata, *times)))
 
 
 def _places(values: np.ndarray) -> Array:

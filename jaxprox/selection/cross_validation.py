@@ -17,7 +17,10 @@ from jaxprox.methods.base import Method
 from jaxprox.methods.choices import suits_gram_matrix
 from jaxprox.methods.default import is_untouched_default
 from jaxprox.objective.datafit import Datafit
+from jaxprox.operators import Dense, Operator, Sparse
+from jaxprox.operators.sparse import entries_of
 from jaxprox.result import ConvergenceWarning, Result, Status
+from jaxprox.selection.choice import folds_to_use, least, mean_and_error, within_one_error
 from jaxprox.selection.folds import Folds, read_folds
 from jaxprox.selection.grids import Grid, read_grid
 from jaxprox.selection.missing_outcomes import lacks_an_outcome
@@ -26,7 +29,7 @@ from jaxprox.solve.entry import Task, compiled, default_start, read_task
 from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.solve.stages import in_two_stages
-from jaxprox.tracing.arrays import Numbers, is_traced, namespace
+from jaxprox.tracing.arrays import Numbers, is_traced
 from jaxprox.tracing.control import scan, select
 from jaxprox.tracing.pytree import Pytree
 
@@ -51,6 +54,22 @@ class CrossValidation(Pytree):
     def lams(self) -> Array:
         """The factors tried."""
         return self.path.lams
+
+    @property
+    def standard_error(self) -> Array:
+        """That of each `mean_loss`, from the spread over the folds used. One fold gives NaN."""
+        return jnp.vectorize(mean_and_error, signature="(f,n)->(n),(n)")(self.losses)[1]
+
+    @property
+    def lam_1se(self) -> Array:
+        """The largest factor whose `mean_loss` is within one `standard_error` of the least."""
+        choose = jnp.vectorize(_lam_1se, signature="(n),(n),(f,n)->()")
+        return choose(self.lams, self.mean_loss, self.losses)
+
+
+def _lam_1se(lams: Array, mean_loss: Array, losses: Array) -> Array:
+    position = within_one_error(lams, mean_loss, losses)
+    return jnp.where(jnp.isfinite(mean_loss[position]), lams[position], jnp.nan)
 
 
 def cross_validate(
@@ -104,7 +123,12 @@ def cross_validate(
     return found
 
 
-def cross_validate_quietly(
+def cross_validate_quietly(*args: Any, **options: Any) -> CrossValidation:
+    """`cross_validate` without its warning."""
+    return fit_folds(*args, **options)[0]
+
+
+def fit_folds(
     f: Datafit,
     g: Any,
     lams: Numbers = None,
@@ -114,17 +138,22 @@ def cross_validate_quietly(
     seed: int = 0,
     num: int = 50,
     ratio: float = 1e-3,
+    factors: Numbers = None,
     **options: Any,
-) -> CrossValidation:
-    """`cross_validate` without its warning."""
+) -> tuple[CrossValidation, Any]:
+    """A cross-validation, and its solutions: first on all the data, then in each fold.
+
+    Each fold is fitted with the columns of a `Dense` or `Sparse` A multiplied by its row of
+    `factors`, which changes what g penalises. Its solutions are for A itself.
+    """
     if not isinstance(f, Datafit):
         raise TypeError(f"cross_validate needs a Datafit, not {type(f).__name__}")
     counts = read_folds(folds, f.loss.shape[0], seed)
     task = read_task(f, g, default_start(f, x0), (), Options(**options), (lams, ratio, counts))
     task, grid = read_grid(task, lams, num, ratio, len(counts.train), math.prod(f.loss.shape))
-    found = _validate(task, grid, counts)
+    found, solutions = _validate(task, grid, counts, factors)
     result, path = (with_others_of(x0, part) for part in (found.result, found.path))
-    return found._replace(result=result, path=path)
+    return found._replace(result=result, path=path), solutions
 
 
 def describe_failures(found: CrossValidation) -> str:
@@ -139,7 +168,7 @@ def describe_failures(found: CrossValidation) -> str:
 
 
 def _limits_on_choice(scored: np.ndarray) -> Iterator[str]:
-    (folds, lams), used = scored.shape, _folds_to_use(scored)
+    (folds, lams), used = scored.shape, folds_to_use(scored)
     if not used.any():
         yield "No lam has a finite held-out loss."
         return
@@ -162,23 +191,27 @@ class _Start(NamedTuple):
     lambda_max: Array | None
 
 
-@in_two_stages(lambda found: (found.status, found.path.status))
+@in_two_stages(lambda pair: (pair[0].status, pair[0].path.status))
 @compiled
-def _validate(task: Task, grid: Grid, folds: Folds) -> CrossValidation:
+def _validate(
+    task: Task, grid: Grid, folds: Folds, factors: Array | None
+) -> tuple[CrossValidation, Any]:
     problem, x = task.problem, task.x
     f = problem.model_fit if problem.is_model_fit else problem.datafit
     weights = jnp.ones(f.loss.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
     paths, cells = len(folds.train) + 1, None
-    if is_untouched_default(task.method) and suits_gram_matrix(problem, x):
+    if factors is None and is_untouched_default(task.method) and suits_gram_matrix(problem, x):
         cells = Cells.if_worthwhile(problem, x, weights, folds.train)
 
-    def fit(start: _Start, item: tuple[Array, Folds]) -> tuple[_Start, tuple]:
-        number, fold = item
+    def fit(start: _Start, item: tuple[Array, Folds, Array | None]) -> tuple[_Start, tuple]:
+        number, fold, columns = item
         settings = task.settings._replace(paths=PathCount(number, paths))
         seen, unseen = (jnp.where(count > 0, weights, 0) * count.astype(x.dtype) for count in fold)
         # Raising the weights, unlike lowering lam, leaves the knees of MCP and SCAD in place.
         factor = weights.sum() / seen.sum()
         raised = f._replace(loss=f.loss._replace(weights=seen * factor))
+        if columns is not None:
+            raised = raised._replace(A=_times_columns(problem.A, columns))
         known = cells and cells.without(number - 1, jax.lax.stop_gradient(factor))
         changed = problem._replace(f=raised, known_gram=known)
         own = task._replace(problem=changed, x=start.x, settings=settings)
@@ -186,6 +219,8 @@ def _validate(task: Task, grid: Grid, folds: Folds) -> CrossValidation:
         if start.lambda_max is not None:
             null = _Start(task.layout.pack(_entry(fits.x, 0)), fits.lams[0])
             start = select(number == 0, null, start)
+        if columns is not None:
+            fits = fits._replace(x=fits.x * jnp.expand_dims(columns, (0, *range(2, fits.x.ndim))))
         if problem.is_datafit:
             hopeless = fits.success & lacks_an_outcome(problem, x, weights, seen)
             fits = fits._replace(status=jnp.where(hopeless, int(Status.UNBOUNDED), fits.status))
@@ -197,16 +232,25 @@ def _validate(task: Task, grid: Grid, folds: Folds) -> CrossValidation:
     # grid its null model is the start of the others.
     refit = (1, 0), (0, 0)
     folds = Folds(jnp.pad(folds.train, refit, constant_values=1), jnp.pad(folds.test, refit))
-    items = jnp.arange(paths, dtype=jnp.int32), folds
+    factors = None if factors is None else jnp.pad(factors, refit, constant_values=1)
+    items = jnp.arange(paths, dtype=jnp.int32), folds, factors
     fits, totals, held_out = scan(fit, _Start(x, grid.lambda_max), items)[1]
     full, status = _entry(fits, 0), fits.status[1:]
     totals, held_out = totals[1:], held_out[1:]
 
     losses = totals / held_out
-    used = _folds_to_use(jnp.isfinite(losses))[:, None]
+    used = folds_to_use(jnp.isfinite(losses))[:, None]
     mean_loss = jnp.where(used, totals, 0).sum(axis=0) / jnp.where(used, held_out, 0).sum()
     lam, result = _choose(full, mean_loss, status)
-    return CrossValidation(lam, result, losses, mean_loss, status, full)
+    return CrossValidation(lam, result, losses, mean_loss, status, full), fits.x
+
+
+def _times_columns(A: Operator, factors: Array) -> Operator:
+    """Still a matrix, so that a working set can read its columns."""
+    if isinstance(A, Sparse):
+        return A._replace(values=A.values * entries_of(A).by_column(factors))
+    assert isinstance(A, Dense)
+    return A._replace(matrix=A.matrix * factors[None])
 
 
 def _predictions(task: Task, solutions: Any) -> Array:
@@ -216,14 +260,9 @@ def _predictions(task: Task, solutions: Any) -> Array:
     return _map(lambda x: task.problem.model_fit.predict(task.layout.pack(x)), solutions)
 
 
-def _folds_to_use(scored: Numbers) -> Numbers:
-    """The folds with a score at the first lam that has the most. Lams compare on these alone."""
-    return scored[:, namespace(scored).argmax(scored.sum(axis=0))]
-
-
 def _choose(full: Path, mean_loss: Array, status: Array) -> tuple[Array, Result]:
     """The best lam and the fit there; without one, NaN and a fit that reports the failure."""
-    best = jnp.argmin(jnp.where(jnp.isnan(mean_loss), jnp.inf, mean_loss))
+    best = least(mean_loss)
     chosen = jnp.isfinite(mean_loss[best])
     fields = vars(_entry(full, best)).copy()
     lam = jnp.where(chosen, fields.pop("lams"), jnp.nan)

@@ -1,10 +1,13 @@
 """The fit that the estimators share."""
 
 import contextlib
-import math
+import copy
+import functools
 import numbers
 import re
 import warnings
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import jax
@@ -15,40 +18,37 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxprox.inference.summary import Summary, describe_gaps
 from jaxprox.losses import Loss
 from jaxprox.objective.datafit import Datafit
-from jaxprox.result import ConvergenceWarning, Result
-from jaxprox.selection.cross_validation import cross_validate_quietly, describe_failures
+from jaxprox.operators import WithIntercept
+from jaxprox.result import ConvergenceWarning, Status
+from jaxprox.selection.choice import least, mean_and_error
+from jaxprox.selection.cross_validation import describe_failures, fit_folds
 from jaxprox.selection.folds import Folds
-from jaxprox.selection.limits import check_grid_size
-from jaxprox.sklearn.centring import centre_columns
+from jaxprox.sklearn.design import Data, Units, change_units, fold_factors
 from jaxprox.sklearn.features import in_column_order, read_structure
 from jaxprox.sklearn.grid_ends import describe_short_grid
 from jaxprox.sklearn.inputs import (
     check_flag,
     read_count,
-    read_finite,
+    read_l1_ratios,
     read_number,
     read_offset,
     read_prediction_offset,
     read_weights,
 )
 from jaxprox.sklearn.missing import refuse_missing, refuse_missing_features
-from jaxprox.sklearn.null_model import fit_intercept_alone, lambda_max_at
 from jaxprox.sklearn.padding import design_matrix, pad_rows
 from jaxprox.sklearn.penalties import Structure
+from jaxprox.sklearn.scoring import read_scoring, score_folds
+from jaxprox.sklearn.search import Trial, default_grid, largest_alpha, read_alphas
 from jaxprox.sklearn.splitting import pad_folds, split
+from jaxprox.sklearn.summaries import names_of, summarize_fit
 from jaxprox.solve.minimizing import minimize_quietly
 from jaxprox.tracing.arrays import as_floats
 
 _X_FORMAT: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": np.float64}
-
-# Ridge has no lambda_max, so its grid starts where that of this l1_ratio would.
-_LEAST_L1_RATIO = 1e-3
-# In raw units the largest column sets lambda_max, and the others enter far below it.
-_GRID_END = 1e-5
-# With no more samples than features, the fit interpolates long before that.
-_WIDE_GRID_END = 1e-3
 
 _ADVICE = "Check that the training samples of positive weight hold every class, or a count above 0."
 # In place of the solver's own advice, which speaks of x, penalties and bounds.
@@ -64,43 +64,44 @@ class _ConvergenceWarning(exceptions.ConvergenceWarning, ConvergenceWarning):
 
 
 class PenalizedModel(BaseEstimator):
-    """A subclass defines `_loss` and `_first_intercept`, and fits by `_read_data` and `_solve`."""
+    """A subclass defines `_loss`, `_first_intercept` and `_store`.
+
+    It reads its `Data` with the help of `_read_data`, and hands them to `_solve` or `_summary`.
+    """
 
     # `groups` is for the splitter, whose own request decides whether it is passed.
     __metadata_request__fit: ClassVar[dict] = {"groups": False}
 
+    alpha: float | str
+    l1_ratio: Any
+    fit_intercept: bool
+    alphas: Any
+    cv: Any
+    tol: float | None
+    max_iter: int
     # What an estimator has if it was pickled before these parameters existed.
     feature_groups: Any = None
     positive: bool = False
     signs: Any = None
     verbose: bool | int = False
+    cv_rule: str = "min"
+    scoring: Any = None
+    penalty_factor: Any = None
+    standardize: bool = False
 
-    def __init__(
-        self,
-        alpha: float | str = 0.01,
-        *,
-        l1_ratio: float = 1.0,
-        fit_intercept: bool = True,
-        alphas: Any = 50,
-        cv: Any = 5,
-        tol: float | None = None,
-        max_iter: int = 1000,
-        feature_groups: Any = None,
-        positive: bool = False,
-        signs: Any = None,
-        verbose: bool | int = False,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.alphas = alphas
-        self.cv = cv
-        self.tol = tol
-        self.max_iter = max_iter
-        self.feature_groups = feature_groups
-        self.positive = positive
-        self.signs = signs
-        self.verbose = verbose
+    coef_: np.ndarray
+    intercept_: Any
+
+    _ignores_shifts: ClassVar[bool] = False
+    """Whether the loss is blind to a constant in the predictions, so that X may be centred."""
+    _held_out: Mapping[str, np.ndarray] = MappingProxyType({})
+    """In a copy that a scorer sees, the arguments for its rows that a scorer cannot pass."""
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments, as scikit-learn asks."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -125,57 +126,50 @@ class PenalizedModel(BaseEstimator):
         """Where the intercept starts. The weights sum to one."""
         raise NotImplementedError
 
-    def _read_data(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Structure]:
+    def _store(self, coef: np.ndarray, intercept: Any, alpha: float, structure: Structure) -> None:
+        """Set `coef_` and `intercept_`. `coef` has a row for each feature."""
+        raise NotImplementedError
+
+    def _target_for_splitter(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def _read_data(
+        self, X: Any, y: Any, reset: bool, **options: Any
+    ) -> tuple[Any, np.ndarray, Structure]:
         """X and y as arrays, and what the parameters ask of each of X's columns."""
+        if not reset:
+            check_is_fitted(self, "coef_")
         self._check_parameters()
         refuse_missing_features(X)
         if y is not None:  # scikit-learn has its own words for that.
             refuse_missing(y, "y")
-        matrix, y = validate_data(self, X, y, **_X_FORMAT)
+        matrix, y = validate_data(self, X, y, reset=reset, **_X_FORMAT, **options)
         # scikit-learn records only names that are strings, and pandas' may be numbers.
         names = X.columns if hasattr(X, "iloc") else getattr(self, "feature_names_in_", None)
         columns = None if names is None else list(names)
         groups = in_column_order(self.feature_groups, "feature_groups", columns)
         signs = in_column_order(self.signs, "signs", columns)
-        return matrix, y, read_structure(groups, self.positive, signs, matrix.shape[1])
+        factors = in_column_order(self.penalty_factor, "penalty_factor", columns)
+        return matrix, y, read_structure(groups, signs, factors, self.positive, matrix.shape[1])
 
-    def _solve(
-        self,
-        X: Any,
-        y: np.ndarray,
-        structure: Structure,
-        weights: np.ndarray,
-        offset: np.ndarray,
-        metadata: dict,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, with a row for each feature, and the intercept.
-
-        `offset` has a column for each output, if there are several.
-        """
-        # Weights that sum to one turn the library's summed losses into means.
-        weights, features = weights / weights.sum(), X.shape[1]
-        split_options = self._split_options(metadata)
-        with _float64():
-            A, centre = self._design(X, weights, offset[0].size)
-            f = Datafit(self._padded_loss(y, weights, offset, A.shape[0]), A)
+    def _solve(self, data: Data, metadata: dict) -> None:
+        """Set all the fitted attributes."""
+        split_options, advice = self._split_options(metadata), ""
+        with float64():
+            f, units = self._datafit(data)
             x0 = np.zeros(f.x_shape)
             if self.fit_intercept:
-                x0[-1] = self._first_intercept(y, weights, offset)
+                x0[-1] = self._first_intercept(data.y, data.shares, data.offset)
             if isinstance(self.alpha, str):
-                folds = split(self.cv, X, y, is_classifier(self), split_options)
-                folds = pad_folds(folds, A.shape[0])
-                wide = features >= np.count_nonzero(weights)
-                alphas = self._grid(f, structure, x0, len(folds.train), wide)
-                result, failure = self._fit_best_of(alphas, folds, f, structure, x0)
+                y = self._target_for_splitter(data.y)
+                folds = split(self.cv, data.X, y, is_classifier(self), split_options)
+                trials = list(self._trials(data, f, units, x0, pad_folds(folds, f.A.shape[0])))
+                failure, advice = self._keep_best(trials, units, data.structure)
             else:
-                result, failure = self._fit_at(float(self.alpha), f, structure, x0)
-            # scikit-learn counts the pass that finds the start optimal.
-            x, self.n_iter_ = np.array(result.x), max(int(result.stats.steps), 1)
-        if failure:
-            warnings.warn(self._in_own_words(failure), _ConvergenceWarning, stacklevel=3)
-        if isinstance(self.alpha, str):
-            self._warn_of_short_grid(x[:features])
-        return x[:features], x[-1] - centre @ x[:features]
+                failure = self._fit_at(float(self.alpha), f, units, data.structure, x0)
+        for message, kind in ((failure, _ConvergenceWarning), (advice, UserWarning)):
+            if message:
+                warnings.warn(self._in_own_words(message), kind, stacklevel=3)
 
     def _split_options(self, metadata: dict) -> dict:
         """The part of `fit`'s metadata that goes to the splitter."""
@@ -188,48 +182,114 @@ class PenalizedModel(BaseEstimator):
             refuse_missing(given["groups"], "groups")
         return given
 
-    def _padded_loss(
-        self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray, rows: int
-    ) -> Loss:
-        loss = self._loss(pad_rows(y, rows, "edge"), pad_rows(weights, rows))
-        # Zeros stand in for no offset, so that both cases share a program.
-        return loss._replace(offset=as_floats(pad_rows(offset, rows, "edge"), "offset"))
+    def _datafit(self, data: Data) -> tuple[Datafit, Units]:
+        """The mean loss, on a padded matrix in the units that suit the solve."""
+        X, units = change_units(data, self.fit_intercept or self._ignores_shifts, self.standardize)
+        A = design_matrix(X, self.fit_intercept, data.offset[0].size)
+        y, offset = (pad_rows(each, A.shape[0], "edge") for each in (data.y, data.offset))
+        return Datafit(self._offset_loss(y, pad_rows(data.shares, len(y)), offset), A), units
 
-    def _design(self, X: Any, weights: np.ndarray, outputs: int) -> tuple[Any, np.ndarray]:
-        """The matrix to solve with, and what was subtracted from each column of X."""
-        X, centre = centre_columns(X, weights) if self.fit_intercept else (X, np.zeros(X.shape[1]))
-        return design_matrix(X, self.fit_intercept, outputs), centre
+    def _offset_loss(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> Loss:
+        # Zeros stand in for no offset, so that both cases share a program.
+        return self._loss(y, weights)._replace(offset=as_floats(offset, "offset"))
 
     def _fit_at(
-        self, alpha: float, f: Datafit, structure: Structure, x0: np.ndarray
-    ) -> tuple[Result, str]:
-        """The fit at `alpha`, and what failed, if anything."""
-        g = structure.penalty(x0.shape, alpha, self.l1_ratio)
+        self, alpha: float, f: Datafit, units: Units, structure: Structure, x0: np.ndarray
+    ) -> str:
+        """Fit at `alpha`, and say what failed, if anything."""
+        self.alpha_, self.l1_ratio_ = alpha, float(self.l1_ratio)
+        g = structure.penalty(x0.shape, alpha, self.l1_ratio_)
         result = minimize_quietly(f, g, x0, **self._options())
-        self.alpha_ = alpha
-        for stale in ("alphas_", "cv_losses_"):
+        self._keep_fit(result.x, result.stats.steps, units, structure)
+        for stale in ("alphas_", "cv_losses_", "coef_path_"):
             self.__dict__.pop(stale, None)
-        return result, "" if result.success else result.message
+        return "" if result.success else result.message
 
-    def _fit_best_of(
-        self, alphas: np.ndarray, folds: Folds, f: Datafit, structure: Structure, x0: np.ndarray
-    ) -> tuple[Result, str]:
-        """The fit at the alpha with the least held-out loss, and what failed, if anything."""
-        g = structure.penalty(x0.shape, 1.0, self.l1_ratio)
-        found = cross_validate_quietly(f, g, alphas, x0, folds=folds, **self._options())
-        failures = describe_failures(found)
-        if np.isnan(found.lam):
+    def _keep_fit(self, x: Any, steps: Any, units: Units, structure: Structure) -> None:
+        self._store(*units.coefficients(x), self.alpha_, structure)
+        # scikit-learn counts the pass that finds the start optimal.
+        self.n_iter_ = max(int(steps), 1)
+
+    def _trials(
+        self, data: Data, f: Datafit, units: Units, x0: np.ndarray, folds: Folds
+    ) -> Iterator[Trial]:
+        """A cross-validation for each `l1_ratio`, all on the same folds."""
+        grid_for, options = self._grids(data, f, x0, len(folds.train)), self._options()
+        if self.standardize:
+            options["factors"] = fold_factors(data, units, folds.train, len(x0))
+        for ratio in read_l1_ratios(self.l1_ratio):
+            g, alphas = data.structure.penalty(x0.shape, 1.0, ratio), grid_for(ratio)
+            found, solutions = fit_folds(f, g, alphas, x0, folds=folds, **options)
+            found = jax.tree.map(np.array, found)
+            if self.scoring is not None:
+                fits = np.asarray(solutions)[1:], found.status == Status.CONVERGED
+                losses = -score_folds(self, data, units, alphas, folds.test, *fits)
+                found = found._replace(losses=losses, mean_loss=mean_and_error(losses)[0])
+            failures = describe_failures(found)
+            yield Trial(ratio, alphas, found.losses, found.mean_loss, found.path, failures)
+
+    def _grids(self, data: Data, f: Datafit, x0: np.ndarray, folds: int) -> Callable:
+        """From an `l1_ratio` to the strengths to try, falling."""
+        alphas = read_alphas(self.alphas, f, folds)
+        if not isinstance(alphas, int):
+            return lambda _: alphas
+        largest = largest_alpha(f, data.structure, x0, self.fit_intercept)
+        if not np.isfinite(largest):
+            rest = "intercept alone" if data.structure.factors.all() else "unpenalised features"
+            problem = f"the {rest} could not be fitted, so alpha='cv' has no grid."
+            raise ValueError(self._in_own_words(f"{problem} {_ADVICE}"))
+        wide = np.sum(data.structure.factors < np.inf) >= np.count_nonzero(data.weights)
+        return functools.partial(default_grid, largest, alphas, wide=bool(wide))
+
+    def _keep_best(
+        self, trials: list[Trial], units: Units, structure: Structure
+    ) -> tuple[str, str]:
+        """Choose by the held-out losses. Say what failed, and whether the grid was too short."""
+        best = trials[least(np.array([trial.least_loss for trial in trials]))]
+        failures = "\n".join(dict.fromkeys(trial.failures for trial in trials if trial.failures))
+        if not np.isfinite(best.least_loss):
             problem = f"no fold could be fitted, so alpha='cv' has nothing to go by. {_ADVICE}"
             raise ValueError(self._in_own_words(f"{problem}\n{failures}"))
-        self.alpha_, self.alphas_ = float(found.lam), alphas
-        self.cv_losses_ = np.array(found.losses)
-        return found.result, failures
-
-    def _warn_of_short_grid(self, coef: np.ndarray) -> None:
+        path, at, lowest = best.path, best.position(self.cv_rule), best.position("min")
+        self.alpha_, self.l1_ratio_ = float(best.alphas[at]), best.l1_ratio
+        self.alphas_, self.cv_losses_ = best.alphas, best.losses
+        self._keep_fit(path.x[at], path.stats.steps[at], units, structure)
+        self.coef_path_ = np.full((len(best.alphas), *self.coef_.shape), np.nan)
+        other = copy.copy(self)
+        for row in np.flatnonzero(path.success):
+            other._store(*units.coefficients(path.x[row]), best.alphas[row], structure)
+            self.coef_path_[row] = other.coef_
         # Nothing is left to shrink at the top of the default grid, nor in a model of zeros.
-        could_rise = bool(coef.any()) and not isinstance(self.alphas, numbers.Integral)
-        if advice := describe_short_grid(self.alpha_, self.alphas_, self.cv_losses_, could_rise):
-            warnings.warn(self._in_own_words(advice), stacklevel=4)
+        shrinks = bool(units.coefficients(path.x[lowest])[0][structure.factors > 0].any())
+        could_rise = shrinks and not isinstance(self.alphas, numbers.Integral)
+        grid = best.alphas[lowest], best.alphas, best.losses
+        return failures, describe_short_grid(*grid, could_rise, self.scoring is None or not shrinks)
+
+    def _summary(self, data: Data, robust: bool) -> Summary:
+        """Of the summed loss, so that the standard errors shrink as the samples grow."""
+        X, units = change_units(data, self._ignores_shifts, self.standardize)
+        x, factors = self.coef_.T, units.factors
+        x = x if data.offset.ndim == 2 else x.ravel()
+        untouched = data.structure.untouched(self.alpha_)
+        if self.fit_intercept:
+            x = np.concatenate([x, np.reshape(self.intercept_, (1, *x.shape[1:]))])
+            factors, untouched = np.append(factors, 1), np.append(untouched, True)
+        # An estimator that was pickled before lists were allowed has no `l1_ratio_`.
+        strength, ratio = (
+            self.alpha_ * data.weights.sum(),
+            getattr(self, "l1_ratio_", self.l1_ratio),
+        )
+        with float64():
+            loss = self._offset_loss(data.y, data.weights, data.offset)
+            f = Datafit(loss, WithIntercept(X) if self.fit_intercept else X)
+            g = data.structure.penalty(x.shape, strength, ratio)
+            summary = summarize_fit(f, g, x, factors, np.flatnonzero(untouched), robust)
+        features = getattr(self, "feature_names_in_", [f"x{at}" for at in range(X.shape[1])])
+        classes = getattr(self, "classes_", ()) if x.ndim == 2 else ()
+        summary = summary._replace(_names=names_of(features, bool(self.fit_intercept), classes))
+        if message := describe_gaps(summary):
+            warnings.warn(self._in_own_words(message), RuntimeWarning, stacklevel=3)
+        return summary
 
     def _options(self) -> dict[str, Any]:
         return {"tol": self.tol, "max_steps": self.max_iter, "progress": bool(self.verbose)}
@@ -240,38 +300,21 @@ class PenalizedModel(BaseEstimator):
         message = message.replace("max_steps", "max_iter").replace("No lam ", "No alpha ")
         return f"{type(self).__name__}: {message.replace(', or go on from result.x', '')}"
 
-    def _grid(
-        self, f: Datafit, structure: Structure, x0: np.ndarray, folds: int, wide: bool
-    ) -> np.ndarray:
-        """The strengths to try, falling."""
-        room = folds, x0.size, math.prod(f.loss.shape), x0.itemsize
-        if isinstance(self.alphas, numbers.Integral):
-            count = read_count(self.alphas, "alphas", least=1)
-            check_grid_size("alphas", count, *room)
-            null = x0.copy()
-            if self.fit_intercept:
-                null[-1] = fit_intercept_alone(f.loss, x0[-1])
-            lasso = float(lambda_max_at(f, structure.penalty(x0.shape, 1.0, 1.0), null))
-            if not (np.isfinite(lasso) and np.isfinite(null).all()):
-                problem = "the intercept alone could not be fitted, so alpha='cv' has no grid."
-                raise ValueError(self._in_own_words(f"{problem} {_ADVICE}"))
-            end = _WIDE_GRID_END if wide else _GRID_END
-            return lasso * np.geomspace(1 / max(self.l1_ratio, _LEAST_L1_RATIO), end, count)
-        alphas = read_finite(self.alphas, "alphas")
-        if alphas.ndim != 1 or (alphas < 0).any():
-            raise ValueError("alphas must be a count or a vector of numbers that are not negative")
-        check_grid_size("alphas", len(alphas), *room)
-        return np.sort(alphas)[::-1]
-
     def _check_parameters(self) -> None:
         is_strength = isinstance(self.alpha, numbers.Real) and 0 <= float(self.alpha) < np.inf
         if not (is_strength or (isinstance(self.alpha, str) and self.alpha == "cv")):
             raise ValueError(f"alpha must be 'cv' or a finite number >= 0, not {self.alpha!r}")
-        if not (isinstance(self.l1_ratio, numbers.Real) and 0 <= self.l1_ratio <= 1):
-            raise ValueError(f"l1_ratio must be a number in [0, 1], not {self.l1_ratio!r}")
+        read_l1_ratios(self.l1_ratio)
+        if is_strength and not isinstance(self.l1_ratio, numbers.Real):
+            raise ValueError(f"a list for l1_ratio needs alpha='cv', not alpha={self.alpha!r}")
+        if not (isinstance(self.cv_rule, str) and self.cv_rule in ("min", "1se")):
+            raise ValueError(f"cv_rule must be 'min' or '1se', not {self.cv_rule!r}")
+        if self.scoring is not None:
+            read_scoring(self)
         if self.tol is not None:
             read_number(self.tol, "tol")
         check_flag(self.fit_intercept, "fit_intercept")
+        check_flag(self.standardize, "standardize")
         read_count(self.max_iter, "max_iter", least=1)
         read_count(self.verbose, "verbose", least=0)
 
@@ -293,10 +336,11 @@ class PenalizedModel(BaseEstimator):
         refuse_missing_features(X)
         linear = validate_data(self, X, reset=False, **_X_FORMAT) @ self.coef_.T + self.intercept_
         linear = linear[:, 0] if linear.shape[1:] == (1,) else linear
+        offset = self._held_out.get("offset") if offset is None else offset
         return linear + read_prediction_offset(offset, linear.shape)
 
 
-def _float64() -> contextlib.AbstractContextManager:
+def float64() -> contextlib.AbstractContextManager:
     """Turn on 64-bit types for this thread. Older JAX has the switch under `experimental`."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(True)

@@ -9,10 +9,13 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
+from jaxprox.inference.summary import Summary
 from jaxprox.losses import Logistic, Loss, Multinomial
 from jaxprox.sklearn.base import PenalizedModel
+from jaxprox.sklearn.design import Data
 from jaxprox.sklearn.inputs import read_offset, read_weights
 from jaxprox.sklearn.missing import refuse_missing
+from jaxprox.sklearn.penalties import Structure
 
 
 class LogisticClassifier(ClassifierMixin, PenalizedModel):
@@ -38,7 +41,7 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         self,
         alpha: float | str = 0.01,
         *,
-        l1_ratio: float = 1.0,
+        l1_ratio: Any = 1.0,
         fit_intercept: bool = True,
         alphas: Any = 50,
         cv: Any = 5,
@@ -49,21 +52,12 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         signs: Any = None,
         verbose: bool | int = False,
         class_weight: Any = None,
+        cv_rule: str = "min",
+        scoring: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(
-            alpha,
-            l1_ratio=l1_ratio,
-            fit_intercept=fit_intercept,
-            alphas=alphas,
-            cv=cv,
-            tol=tol,
-            max_iter=max_iter,
-            feature_groups=feature_groups,
-            positive=positive,
-            signs=signs,
-            verbose=verbose,
-        )
-        self.class_weight = class_weight
+        self._keep(locals())
 
     def fit(
         self,
@@ -80,24 +74,19 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         `offset` is added to the scores, and has the shape of `decision_function(X)`. `groups` and
         any routed `params` go to the splitter of `alpha="cv"`.
         """
-        X, y, structure = self._read_data(X, y)
-        check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
-        count = len(self.classes_)
-        if count < 2:
-            raise ValueError(f"y has only one class, {self.classes_[0]!r}; at least 2 are needed")
-        weights = read_weights(sample_weight, len(y))
-        weights = weights * self._class_factors(y, labels, weights)[labels]
-        offset = read_offset(offset, (len(y), count) if count > 2 else y.shape, weights)
-        metadata = {"groups": groups, **params}
-        coef, intercept = self._solve(X, labels, structure, weights, offset, metadata)
-        if count > 2:
-            # A shift common to all classes changes no probability, so only a penalty fixes it.
-            intercept = intercept - intercept.mean()
-            if self.alpha_ == 0 and not self.positive and self.signs is None:
-                coef = coef - coef.mean(axis=1, keepdims=True)
-        self.coef_, self.intercept_ = np.atleast_2d(coef.T), np.atleast_1d(intercept)
+        data = self._read(X, y, sample_weight, offset, reset=True)
+        self._solve(data, {"groups": groups, **params})
         return self
+
+    def summary(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, robust: bool = False
+    ) -> Summary:
+        """`jaxprox.summarize` of the fit, given the data that `fit` was given.
+
+        Its x is `coef_.T` and then any intercept; for two classes, a vector. With more, the
+        intercepts sum to zero, as do the coefficients of a feature that has no penalty or sign.
+        """
+        return self._summary(self._read(X, y, sample_weight, offset, reset=False), robust)
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """A score for each row and class; for two classes, the log odds of the second."""
@@ -121,6 +110,30 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         predictions, weights = self._predict_for_score(X, y, sample_weight, offset)
         return accuracy_score(y, predictions, sample_weight=weights)
 
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Data:
+        X, y, structure = self._read_data(X, y, reset)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {classes[0]!r}; at least 2 are needed")
+        if reset:
+            self.classes_ = classes
+        elif not np.array_equal(classes, self.classes_):
+            raise ValueError(f"y has the classes {classes}, but the fit had {self.classes_}")
+        given = read_weights(sample_weight, len(y))
+        weights = given * self._class_factors(y, labels, given)[labels]
+        offset = read_offset(
+            offset, (len(y), len(classes)) if len(classes) > 2 else y.shape, weights
+        )
+        return Data(X, labels, weights, offset, structure, {"y": y, "sample_weight": given})
+
+    def _store(self, coef: np.ndarray, intercept: Any, alpha: float, structure: Structure) -> None:
+        if coef.ndim == 2:
+            # A shift common to all classes changes no probability, so only a penalty fixes it.
+            intercept = intercept - intercept.mean()
+            coef = coef - (structure.untouched(alpha) * coef.mean(axis=1))[:, None]
+        self.coef_, self.intercept_ = np.atleast_2d(coef.T), np.atleast_1d(intercept)
+
     def _class_scores(self, X: Any, offset: Any) -> np.ndarray:
         scores = self._linear_predictor(X, offset)
         return np.pad(scores[:, None], ((0, 0), (1, 0))) if scores.ndim == 1 else scores
@@ -129,7 +142,7 @@ class LogisticClassifier(ClassifierMixin, PenalizedModel):
         """What `class_weight` multiplies the weights of each class by."""
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             totals = np.bincount(labels, weights)
-            return np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
+            return np.divide(totals.mean(), totals, out=np.zeros_like(totals), where=totals > 0)
         if not (self.class_weight is None or isinstance(self.class_weight, dict)):
             raise ValueError(
                 f"class_weight must be None, 'balanced' or a dict, not {self.class_weight!r}"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprox.sklearn.inputs import check_flag, read_count
+from jaxprox.sklearn.inputs import check_flag, read_count, read_floats
 from jaxprox.sklearn.missing import refuse_missing
 from jaxprox.sklearn.penalties import Structure
 
@@ -23,7 +23,7 @@ def in_column_order(values: Any, name: str, columns: list | None) -> Any:
             warnings.warn(
                 f"{name} has a default index, so it is read by position, though X's columns have "
                 f"the same labels in another order. To go by label, pass {name}.loc[X.columns].",
-                stacklevel=4,
+                stacklevel=5,
             )
         return values
     if mismatch := _mismatch(labels, columns):
@@ -46,7 +46,9 @@ def _mismatch(labels: list, columns: list) -> str:
     return "" if is_unique else "some labels are repeated"
 
 
-def read_structure(feature_groups: Any, positive: Any, signs: Any, features: int) -> Structure:
+def read_structure(
+    feature_groups: Any, signs: Any, penalty_factor: Any, positive: Any, features: int
+) -> Structure:
     """The estimator's parameters of these names, checked against the number of features."""
     check_flag(positive, "positive")
     if positive and signs is not None:
@@ -57,7 +59,34 @@ def read_structure(feature_groups: Any, positive: Any, signs: Any, features: int
         signs = _for_each_feature(signs, "signs", features)
         if not np.isin(signs, (-1, 0, 1)).all():
             raise ValueError(f"signs must hold only 1, -1 and 0, not {signs!r}")
-    return Structure(_read_groups(feature_groups, features), signs)
+    groups, factors = (
+        _read_groups(feature_groups, features),
+        _read_factors(penalty_factor, features),
+    )
+    return Structure(None if groups is None else _regrouped(groups, factors), signs, factors)
+
+
+def _read_factors(values: Any, features: int) -> np.ndarray:
+    if values is None:
+        return np.ones(features)
+    factors = read_floats(_for_each_feature(values, "penalty_factor", features), "penalty_factor")
+    if (factors < 0).any():
+        raise ValueError(f"penalty_factor must not be negative, but holds {factors.min()}")
+    return factors
+
+
+def _regrouped(groups: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """A feature that is free, or is left out, leaves its group. The others must share a factor."""
+    stays = (factors > 0) & (factors < np.inf)
+    groups = np.unique(np.where(stays, groups, -1 - np.arange(len(groups))), return_inverse=True)[1]
+    of_group = np.empty_like(factors)
+    of_group[groups] = factors
+    if (of_group[groups] != factors).any():
+        raise ValueError(
+            "penalty_factor must be the same for all features of a group in feature_groups, "
+            "except where it is 0 or infinite"
+        )
+    return groups
 
 
 def _read_groups(groups: Any, features: int) -> np.ndarray | None:

@@ -7,11 +7,12 @@ _SAME_LOSS = 1e-12
 
 
 def describe_short_grid(
-    alpha: float, alphas: np.ndarray, losses: np.ndarray, could_rise: bool
+    alpha: float, alphas: np.ndarray, losses: np.ndarray, could_rise: bool, ties_count: bool
 ) -> str:
     """Advice if `alpha` is at an open end of the falling `alphas`; otherwise empty.
 
-    `losses` has a row for each fold. `could_rise` says whether the upper end is open.
+    `losses` has a row for each fold. `could_rise` says whether the upper end is open, and
+    `ties_count` whether equal losses show equal fits, as equal accuracies do not.
     """
     largest, smallest = alphas[0], alphas[-1]
     if largest == smallest:
@@ -19,7 +20,7 @@ def describe_short_grid(
     # Where every alpha is too large to let a feature in, all tie and the first is chosen.
     chosen = losses[:, np.argmax(alphas == alpha)]
     last_is_best = np.allclose(losses[:, -1], chosen, rtol=_SAME_LOSS, atol=0, equal_nan=True)
-    if last_is_best and smallest > 0:
+    if (last_is_best if ties_count else alpha == smallest) and smallest > 0:
         return (
             f"alpha='cv' found nothing better than {smallest:.3g}, the last and smallest value of "
             "its grid, so a smaller alpha may do better. Give alphas a list that goes further, or "

@@ -29,6 +29,16 @@ def read_number(value: Any, name: str) -> float:
     return float(np.asarray(value).item())
 
 
+def read_l1_ratios(value: Any) -> list[float]:
+    """The one that `l1_ratio` is, or the several that it lists."""
+    ratios = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if not (
+        ratios and all(isinstance(each, numbers.Real) and 0 <= float(each) <= 1 for each in ratios)
+    ):
+        raise ValueError(f"l1_ratio must be a number in [0, 1], or a list of them, not {value!r}")
+    return list(map(float, ratios))
+
+
 def read_floats(values: Any, name: str) -> np.ndarray:
     """A vector or matrix of real numbers, which may be infinite."""
     refuse_missing(values, name)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.penalties import BoundedL1, ElasticNet, GroupL2, Penalty
+from jaxprox.penalties import L1, BoundedL1, ElasticNet, GroupL2, Penalty
 from jaxprox.penalties.guards import Rules
 from jaxprox.penalties.kinks import kinks_of
 from jaxprox.penalties.pieces import Pieces, pieces_of, split_elastic_net
@@ -28,30 +28,53 @@ class Structure(NamedTuple):
     """Ids from zero, without gaps."""
     signs: np.ndarray | None
     """1 for a coefficient that must not be negative, -1 for one that must not be positive."""
+    factors: np.ndarray
+    """On each feature's penalty. Infinity leaves it out, whatever alpha is."""
+    kinked_loss: bool = False
+    """Whether the loss is piecewise linear, so that with the lasso the fit is a linear program."""
 
     def penalty(self, shape: Shape, alpha: float, l1_ratio: float) -> Penalty:
-        """For an x of this shape, whose rows are the features, then padding, then the intercept."""
-        lam = np.full(shape, alpha)
-        lam[-1] = 0
-        signs = np.zeros(shape)
-        if self.signs is not None:
-            signs.T[..., : len(self.signs)] = self.signs
+        """For an x whose rows are the features and then, if any, padding and the intercept."""
+        lam = _by_row(_strengths(self.factors, alpha), shape, alpha)
+        lam[max(len(self.factors), shape[0] - 1) :] = 0
+        signs = _by_row([] if self.signs is None else self.signs, shape, 0)
         if self.groups is not None:
-            ids, weights = _all_groups(self.groups, shape)
-            norms = alpha * l1_ratio * weights
-            return GroupElasticNet(norms, ids, ridge=lam * (1 - l1_ratio), signs=signs)
+            ids, norms = _all_groups(self.groups, lam, l1_ratio)
+            ridge = np.where(lam < np.inf, lam, 0) * (1 - l1_ratio)
+            return GroupElasticNet(norms, ids, ridge=ridge, signs=signs)
+        if self.kinked_loss and l1_ratio == 1:
+            # The solver knows a linear program by the classes of its penalties.
+            bounds = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
+            return L1(lam) if self.signs is None else BoundedL1(lam, *bounds)
         if self.signs is not None:
             return SignedElasticNet(lam, l1_ratio, signs=signs)
         return ElasticNet(lam, l1_ratio)
 
+    def untouched(self, alpha: float) -> np.ndarray:
+        """The features that have neither a penalty nor a sign."""
+        return (_strengths(self.factors, alpha) == 0) & (self.signs is None or self.signs == 0)
 
-def _all_groups(groups: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """An id for each entry of x, and each group's weight: the root of its number of features."""
-    rows = np.r_[groups, groups.max() + 1 + np.arange(shape[0] - len(groups))]
+
+def _strengths(factors: np.ndarray, alpha: float) -> np.ndarray:
+    return np.multiply(factors, alpha, out=factors.copy(), where=factors < np.inf)
+
+
+def _by_row(values: Numbers, shape: Shape, rest: float) -> np.ndarray:
+    """An array of this shape whose first rows hold these values."""
+    array = np.full(shape, float(rest))
+    array.T[..., : len(values)] = values
+    return array
+
+
+def _all_groups(groups: np.ndarray, lam: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """An id for each entry of x, and each group's weight, which grows as the root of its size."""
+    rows = np.r_[groups, groups.max() + 1 + np.arange(len(lam) - len(groups))]
     # As long as x, so that the number of groups does not shape the program.
-    weights = np.sqrt(np.bincount(rows, minlength=np.prod(shape)))
-    weights[rows[-1]] = 0
-    return np.broadcast_to(rows, shape[::-1]).T, weights
+    weights = np.zeros(lam.size)
+    weights[rows] = (
+        _strengths(lam.reshape(len(lam), -1)[:, 0], share) * np.bincount(rows)[rows] ** 0.5
+    )
+    return np.broadcast_to(rows, lam.shape[::-1]).T, weights
 
 
 def _with_signs(v: Array, signs: Array) -> Array:

@@ -7,14 +7,30 @@ from scipy import special
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from jaxprox.losses import Gamma, Huber, Loss, NegativeBinomial, Poisson, Squared, StudentT, Tweedie
+from jaxprox.inference.summary import Summary
+from jaxprox.losses import (
+    Gamma,
+    Huber,
+    Loss,
+    NegativeBinomial,
+    Poisson,
+    Quantile,
+    Squared,
+    StudentT,
+    Tweedie,
+)
 from jaxprox.sklearn.base import PenalizedModel
+from jaxprox.sklearn.design import Data
 from jaxprox.sklearn.inputs import read_finite, read_number, read_offset, read_weights
 from jaxprox.sklearn.missing import refuse_missing
+from jaxprox.sklearn.penalties import Structure
 
 _LOG_LINK = ("poisson", "gamma", "negative_binomial", "tweedie")
-# Just under a half, so that the weights' rounding does not decide a tie.
-_MEDIAN_LEVEL = 0.5 - 1e-9
+
+
+def _quantile(values: np.ndarray, level: float, weights: np.ndarray) -> float:
+    # Just under the level, so that the weights' rounding does not decide a tie.
+    return float(np.quantile(values, level * (1 - 2e-9), weights=weights, method="inverted_cdf"))
 
 
 def _finite_number(value: Any, name: str) -> float:
@@ -39,13 +55,18 @@ class _Regressor(RegressorMixin, PenalizedModel):
         `offset` is added to each sample's linear predictor. `groups` and any routed `params` go to
         the splitter of `alpha="cv"`.
         """
-        X, y, structure = self._read_data(X, y)
-        y, weights = read_finite(y, "y"), read_weights(sample_weight, len(y))
-        offset = read_offset(offset, y.shape, weights)
-        metadata = {"groups": groups, **params}
-        self.coef_, intercept = self._solve(X, y, structure, weights, offset, metadata)
-        self.intercept_ = float(intercept)
+        data = self._read(X, y, sample_weight, offset, reset=True)
+        self._solve(data, {"groups": groups, **params})
         return self
+
+    def summary(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, robust: bool = False
+    ) -> Summary:
+        """`jaxprox.summarize` of the fit, given the data that `fit` was given.
+
+        Its x is `coef_` and then any intercept.
+        """
+        return self._summary(self._read(X, y, sample_weight, offset, reset=False), robust)
 
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The fitted value for each row of X, at these offsets."""
@@ -57,9 +78,22 @@ class _Regressor(RegressorMixin, PenalizedModel):
         predictions = read_finite(predictions, "the predictions for this X and offset")
         return r2_score(read_finite(y, "y"), predictions, sample_weight=weights)
 
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Data:
+        X, y, structure = self._read_data(X, y, reset)
+        y, weights = read_finite(y, "y"), read_weights(sample_weight, len(y))
+        offset = read_offset(offset, y.shape, weights)
+        structure = structure._replace(kinked_loss=self._has_kinked_loss())
+        return Data(X, y, weights, offset, structure, {"y": y, "sample_weight": weights})
+
+    def _has_kinked_loss(self) -> bool:
+        return False
+
+    def _store(self, coef: np.ndarray, intercept: Any, alpha: float, structure: Structure) -> None:
+        self.coef_, self.intercept_ = coef, float(intercept)
+
     def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> float:
         # Outliers could drag a mean into another basin of a nonconvex loss.
-        return float(np.quantile(y - offset, _MEDIAN_LEVEL, weights=weights, method="inverted_cdf"))
+        return _quantile(y - offset, 0.5, weights)
 
 
 class StudentTRegressor(_Regressor):
@@ -75,12 +109,14 @@ class StudentTRegressor(_Regressor):
         [2.]
     """
 
+    nu: float
+
     def __init__(
         self,
         alpha: float | str = 0.01,
         *,
         nu: float = 1.0,
-        l1_ratio: float = 1.0,
+        l1_ratio: Any = 1.0,
         fit_intercept: bool = True,
         alphas: Any = 50,
         cv: Any = 5,
@@ -90,21 +126,12 @@ class StudentTRegressor(_Regressor):
         positive: bool = False,
         signs: Any = None,
         verbose: bool | int = False,
+        cv_rule: str = "min",
+        scoring: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(
-            alpha,
-            l1_ratio=l1_ratio,
-            fit_intercept=fit_intercept,
-            alphas=alphas,
-            cv=cv,
-            tol=tol,
-            max_iter=max_iter,
-            feature_groups=feature_groups,
-            positive=positive,
-            signs=signs,
-            verbose=verbose,
-        )
-        self.nu = nu
+        self._keep(locals())
 
     def _loss(self, y: np.ndarray, weights: np.ndarray) -> Loss:
         return StudentT(y, _finite_number(self.nu, "nu"), weights=weights)
@@ -117,6 +144,7 @@ class GLMRegressor(_Regressor):
 
     - "squared", as in scikit-learn's `ElasticNet`;
     - "huber", which is quadratic for residuals up to `delta`;
+    - "quantile", the pinball loss at `quantile`, as in scikit-learn's `QuantileRegressor`;
     - "poisson" or "gamma";
     - "negative_binomial", whose variance is `mean + dispersion * mean^2`;
     - "tweedie", whose variance is proportional to `mean^power`.
@@ -130,9 +158,12 @@ class GLMRegressor(_Regressor):
         [8.]
     """
 
+    loss: str
+    delta: float
     # What an estimator has if it was pickled before these parameters existed.
     dispersion: float = 1.0
     power: float = 1.5
+    quantile: float = 0.5
 
     def __init__(
         self,
@@ -140,7 +171,7 @@ class GLMRegressor(_Regressor):
         *,
         loss: str = "squared",
         delta: float = 1.0,
-        l1_ratio: float = 1.0,
+        l1_ratio: Any = 1.0,
         fit_intercept: bool = True,
         alphas: Any = 50,
         cv: Any = 5,
@@ -152,28 +183,20 @@ class GLMRegressor(_Regressor):
         verbose: bool | int = False,
         dispersion: float = 1.0,
         power: float = 1.5,
+        quantile: float = 0.5,
+        cv_rule: str = "min",
+        scoring: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = False,
     ) -> None:
-        super().__init__(
-            alpha,
-            l1_ratio=l1_ratio,
-            fit_intercept=fit_intercept,
-            alphas=alphas,
-            cv=cv,
-            tol=tol,
-            max_iter=max_iter,
-            feature_groups=feature_groups,
-            positive=positive,
-            signs=signs,
-            verbose=verbose,
-        )
-        self.loss = loss
-        self.delta = delta
-        self.dispersion = dispersion
-        self.power = power
+        self._keep(locals())
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         refuse_missing(self.loss, "loss")
+
+    def _has_kinked_loss(self) -> bool:
+        return self.loss == "quantile"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -181,7 +204,7 @@ class GLMRegressor(_Regressor):
         return tags
 
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
-        """The fitted mean for each row of X, at these offsets."""
+        """The fitted mean, or quantile, for each row of X, at these offsets."""
         linear = self._linear_predictor(X, offset)
         return np.exp(linear) if self.loss in _LOG_LINK else linear
 
@@ -195,17 +218,21 @@ class GLMRegressor(_Regressor):
                 return Gamma(y, weights=weights)
             case "huber":
                 return Huber(y, read_number(self.delta, "delta"), weights=weights)
+            case "quantile":
+                return Quantile(y, read_number(self.quantile, "quantile"), weights=weights)
             case "negative_binomial":
                 dispersion = _finite_number(self.dispersion, "dispersion")
                 return NegativeBinomial(y, dispersion, weights=weights)
             case "tweedie":
                 return Tweedie(y, _finite_number(self.power, "power"), weights=weights)
-        known = ", ".join(map(repr, ("squared", "huber", *_LOG_LINK)))
+        known = ", ".join(map(repr, ("squared", "huber", "quantile", *_LOG_LINK)))
         raise ValueError(f"loss must be one of {known}, not {self.loss!r}")
 
     def _first_intercept(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> float:
         if self.loss == "huber":
             return super()._first_intercept(y, weights, offset)
+        if self.loss == "quantile":
+            return _quantile(y - offset, read_number(self.quantile, "quantile"), weights)
         if self.loss == "squared":
             return float(weights @ (y - offset))
         mean = weights @ y

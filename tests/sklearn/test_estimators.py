@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jaxprox.operators import Sparse
-from jaxprox.sklearn import GLMRegressor, LogisticClassifier, StudentTRegressor
+from jaxprox.sklearn import CoxRegressor, GLMRegressor, LogisticClassifier, StudentTRegressor
 from jaxprox.sklearn.centring import centre_columns
 from jaxprox.sklearn.padding import design_matrix
 
@@ -40,6 +40,7 @@ NEWTON = {"alpha": 0.05, "solver": "newton-cholesky", "tol": 1e-12}
         GLMRegressor(),
         GLMRegressor(loss="poisson"),
         LogisticClassifier(),
+        CoxRegressor(),
     ]
 )
 def test_scikit_learns_checks(estimator, check):
@@ -51,6 +52,8 @@ def test_scikit_learns_checks(estimator, check):
     [
         *(GLMRegressor(loss=loss) for loss in ("huber", "gamma", "negative_binomial", "tweedie")),
         GLMRegressor(feature_groups=1, positive=True),
+        GLMRegressor(loss="quantile"),
+        LogisticClassifier(standardize=True),
     ]
 )
 def test_scikit_learns_checks_on_the_other_losses_and_penalties(estimator, check):

@@ -1,0 +1,1 @@
+"""What follows a fit: `summarize`, with its standard errors and information criteria."""
