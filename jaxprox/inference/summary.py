@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox.tracing.arrays import is_traced, namespace
+from jaxprox.tracing.arrays import is_traced
 from jaxprox.tracing.pytree import Pytree, static
 
 # The whole covariance of so many coordinates takes 2 GB in float64.
@@ -55,12 +55,13 @@ class Summary(Pytree):
                 f"the covariance of all {size:,} coordinates is too large for a dense matrix. Use "
                 "covariance_of(indices): it is zero wherever the standard error is."
             )
-        return self.covariance_of(np.arange(size))
+        return self._block[self._places[:, None], self._places[None]]
 
     def covariance_of(self, indices: Any) -> Array:
         """These rows and columns of `covariance`, which need not fit in memory itself."""
-        xp = namespace(self._block)
-        rows = xp.asarray(indices) if self._places is None else self._places[xp.asarray(indices)]
+        # NumPy refuses an index that is out of range, where JAX would take the nearest.
+        places = np.arange(self._block.shape[-1]) if self._places is None else self._places
+        rows = np.atleast_1d(np.asarray(places)[np.asarray(indices)])
         return self._block[..., rows[:, None], rows[None]]
 
     def __repr__(self) -> str:

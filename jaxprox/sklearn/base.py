@@ -19,9 +19,10 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxprox.inference.summary import Summary, describe_gaps
-from jaxprox.losses import Loss
+from jaxprox.losses import Loss, Quantile
 from jaxprox.objective.datafit import Datafit
 from jaxprox.operators import WithIntercept
+from jaxprox.penalties import Zero
 from jaxprox.result import ConvergenceWarning, Status
 from jaxprox.selection.choice import least, mean_and_error
 from jaxprox.selection.cross_validation import describe_failures, fit_folds
@@ -157,6 +158,9 @@ class PenalizedModel(BaseEstimator):
         split_options, advice = self._split_options(metadata), ""
         with float64():
             f, units = self._datafit(data)
+            if isinstance(f.loss, Quantile):
+                empty = np.asarray(f.A.column_squares(f.loss.weights)) == 0
+                data = data._replace(structure=data.structure._replace(empty_columns=empty))
             x0 = np.zeros(f.x_shape)
             if self.fit_intercept:
                 x0[-1] = self._first_intercept(data.y, data.shares, data.offset)
@@ -282,7 +286,7 @@ class PenalizedModel(BaseEstimator):
         with float64():
             loss = self._offset_loss(data.y, data.weights, data.offset)
             f = Datafit(loss, WithIntercept(X) if self.fit_intercept else X)
-            g = data.structure.penalty(x.shape, strength, ratio)
+            g = Zero() if untouched.all() else data.structure.penalty(x.shape, strength, ratio)
             summary = summarize_fit(f, g, x, factors, np.flatnonzero(untouched), robust)
         features = getattr(self, "feature_names_in_", [f"x{at}" for at in range(X.shape[1])])
         classes = getattr(self, "classes_", ()) if x.ndim == 2 else ()

@@ -30,8 +30,8 @@ class Structure(NamedTuple):
     """1 for a coefficient that must not be negative, -1 for one that must not be positive."""
     factors: np.ndarray
     """On each feature's penalty. Infinity leaves it out, whatever alpha is."""
-    kinked_loss: bool = False
-    """Whether the loss is piecewise linear, so that with the lasso the fit is a linear program."""
+    empty_columns: np.ndarray | None = None
+    """Those of the padded matrix, if the loss is piecewise linear. They slow a linear program."""
 
     def penalty(self, shape: Shape, alpha: float, l1_ratio: float) -> Penalty:
         """For an x whose rows are the features and then, if any, padding and the intercept."""
@@ -42,8 +42,9 @@ class Structure(NamedTuple):
             ids, norms = _all_groups(self.groups, lam, l1_ratio)
             ridge = np.where(lam < np.inf, lam, 0) * (1 - l1_ratio)
             return GroupElasticNet(norms, ids, ridge=ridge, signs=signs)
-        if self.kinked_loss and l1_ratio == 1:
+        if self.empty_columns is not None and l1_ratio == 1:
             # The solver knows a linear program by the classes of its penalties.
+            lam[self.empty_columns] = np.inf
             bounds = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
             return L1(lam) if self.signs is None else BoundedL1(lam, *bounds)
         if self.signs is not None:

@@ -82,11 +82,7 @@ class _Regressor(RegressorMixin, PenalizedModel):
         X, y, structure = self._read_data(X, y, reset)
         y, weights = read_finite(y, "y"), read_weights(sample_weight, len(y))
         offset = read_offset(offset, y.shape, weights)
-        structure = structure._replace(kinked_loss=self._has_kinked_loss())
         return Data(X, y, weights, offset, structure, {"y": y, "sample_weight": weights})
-
-    def _has_kinked_loss(self) -> bool:
-        return False
 
     def _store(self, coef: np.ndarray, intercept: Any, alpha: float, structure: Structure) -> None:
         self.coef_, self.intercept_ = coef, float(intercept)
@@ -194,9 +190,6 @@ class GLMRegressor(_Regressor):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         refuse_missing(self.loss, "loss")
-
-    def _has_kinked_loss(self) -> bool:
-        return self.loss == "quantile"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
