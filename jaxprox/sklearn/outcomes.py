@@ -1,5 +1,6 @@
 """Reading survival data: times and events, strata, and times of entry."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ def read_outcomes(y: Any) -> np.ndarray:
     elif hasattr(y, "iloc") and y.ndim == 2 and {"time", "event"} & set(y.columns):
         y = y[list(_by_name(list(y.columns)))]
     y = read_finite(y, "y")
-    if y.ndim != 2 or y.shape[1] > 2:
+    if y.size == len(y):
+        # scikit-learn's checks, like some of its tools, know only targets of one column.
+        warnings.warn("y has times but no column of events, so none is censored", stacklevel=4)
+        y = np.column_stack([y, np.ones(len(y))])
+    if y.shape[1] != 2:
         raise ValueError(
             "y must have the columns time and event, or be a structured array of them, but has "
             f"shape {y.shape}"
         )
-    y = y if y.shape[1] == 2 else np.column_stack([y, np.ones(len(y))])
     if not np.isin(y[:, 1], (0, 1)).all():
         raise ValueError("y's second column, the event, must be 1 (observed) or 0 (censored)")
     return y

@@ -26,8 +26,8 @@ class CoxRegressor(PenalizedModel):
     intercept. The other parameters are described in `jaxprox.sklearn`.
 
     y has the columns time and event, which is 1 if it was observed and 0 if the time is censored. A
-    DataFrame's columns go by those names if it has them. With one column, no time is censored. y
-    may also be scikit-survival's structured array.
+    DataFrame's columns go by those names if it has them. y may also be scikit-survival's
+    structured array. Times alone count as uncensored, with a warning.
 
     Example:
         >>> X, y = [[2], [0], [1], [0]], [[1, 1], [2, 1], [3, 1], [4, 0]]
@@ -63,8 +63,7 @@ class CoxRegressor(PenalizedModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = tags.target_tags.multi_output = True
-        tags.target_tags.single_output = False
+        tags.target_tags.required = True
         return tags
 
     def fit(

@@ -34,6 +34,7 @@ NEWTON = {"alpha": 0.05, "solver": "newton-cholesky", "tol": 1e-12}
 
 
 @pytest.mark.sampled
+@pytest.mark.filterwarnings("ignore:y has times but no column")
 @parametrize_with_checks(
     [
         StudentTRegressor(),

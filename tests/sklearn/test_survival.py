@@ -85,6 +85,13 @@ def test_every_form_of_y_gives_one_fit(y):
     assert_array_equal(CoxRegressor().fit(X, y).coef_, CoxRegressor().fit(X, Y).coef_)
 
 
+def test_times_alone_are_uncensored_with_a_warning():
+    with pytest.warns(UserWarning, match="no column of events") as caught:
+        model = CoxRegressor().fit(X, TIME)
+    assert_array_equal(model.coef_, CoxRegressor().fit(X, np.c_[TIME, np.ones(M)]).coef_)
+    assert caught[0].filename == __file__
+
+
 @pytest.mark.slow
 def test_cross_validation_by_concordance_keeps_to_the_strata():
     model = CoxRegressor("cv", alphas=6, cv=3, scoring=lambda model, X, y: model.score(X, y))
@@ -99,7 +106,6 @@ def test_cross_validation_by_concordance_keeps_to_the_strata():
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("y", TIME),
         ("y", Y[:, ::-1]),
         ("y", np.c_[Y, ENTRY]),
         ("y", Y * [1, 0]),
