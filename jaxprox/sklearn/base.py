@@ -263,11 +263,11 @@ class PenalizedModel(BaseEstimator):
         for row in np.flatnonzero(path.success):
             other._store(*units.coefficients(path.x[row]), best.alphas[row], structure)
             self.coef_path_[row] = other.coef_
-        # Nothing is left to shrink at the top of the default grid, nor in a model of zeros.
         shrinks = bool(units.coefficients(path.x[lowest])[0][structure.factors > 0].any())
-        could_rise = shrinks and not isinstance(self.alphas, numbers.Integral)
+        # Nothing is left to shrink at the top of the default grid.
+        could_rise = not isinstance(self.alphas, numbers.Integral)
         grid = best.alphas[lowest], best.alphas, best.losses
-        return failures, describe_short_grid(*grid, could_rise, self.scoring is None or not shrinks)
+        return failures, describe_short_grid(*grid, shrinks, could_rise)
 
     def _summary(self, data: Data, robust: bool) -> Summary:
         """Of the summed loss, so that the standard errors shrink as the samples grow."""
@@ -279,10 +279,8 @@ class PenalizedModel(BaseEstimator):
             x = np.concatenate([x, np.reshape(self.intercept_, (1, *x.shape[1:]))])
             factors, untouched = np.append(factors, 1), np.append(untouched, True)
         # An estimator that was pickled before lists were allowed has no `l1_ratio_`.
-        strength, ratio = (
-            self.alpha_ * data.weights.sum(),
-            getattr(self, "l1_ratio_", self.l1_ratio),
-        )
+        ratio = getattr(self, "l1_ratio_", self.l1_ratio)
+        strength = self.alpha_ * data.weights.sum()
         with float64():
             loss = self._offset_loss(data.y, data.weights, data.offset)
             f = Datafit(loss, WithIntercept(X) if self.fit_intercept else X)

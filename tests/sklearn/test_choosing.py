@@ -110,7 +110,6 @@ def test_the_grid_starts_beside_the_features_that_are_free():
 
 
 @pytest.mark.sampled
-@pytest.mark.filterwarnings("ignore::RuntimeWarning:sklearn.preprocessing")
 @pytest.mark.parametrize("large_and_sparse", [False, True])
 def test_each_fold_is_standardised_on_its_own_rows(large_and_sparse):
     A, y = UNEVEN, Y
@@ -124,7 +123,8 @@ def test_each_fold_is_standardised_on_its_own_rows(large_and_sparse):
     def peer(alpha, rows):
         steps = make_pipeline(StandardScaler(), peers.ElasticNet(alpha, **TIGHT))
         routed = {f"{name}__sample_weight": weights[rows] for name in steps.named_steps}
-        return steps.fit(A[rows], y[rows], **routed)
+        with np.errstate(invalid="ignore"):  # StandardScaler meets the constant column.
+            return steps.fit(A[rows], y[rows], **routed)
 
     for losses, (train, test) in zip(ours.cv_losses_, KFold().split(A), strict=True):
         squares = (peer(ALPHAS[2], train).predict(A[test]) - y[test]) ** 2
