@@ -174,7 +174,7 @@ def _direction(program: Program, state: _State, at: Position) -> Direction:
     weights = jnp.where(
         state.on_face, (state.face.side == 0).astype(r.dtype) * most, now.weights(kinks, most)
     )
-    solve = program.newton(at, weights, state.share)
+    solve = program.newton(at, weights, state.share, state.on_face)
 
     def improve(index: Array, last: Direction) -> Direction:
         # Until the pull of r has faded, y has far to go, and needs room for that.

@@ -187,21 +187,22 @@ class Program(NamedTuple):
         return at.gradient + self.c.pull(by_row(at.y))
 
     def newton(
-        self, at: Position, weights: Array, share: Array
+        self, at: Position, weights: Array, share: Array, on_face: Array
     ) -> Callable[[Array], tuple[Array, Array]]:
         """For any q, the dx and `dy = weights * (q + J dx)` that cancel the imbalance."""
-        inverse = cholesky.factorize(self._products(by_row(weights)), self.width, share)
+        # If a face leaves a coordinate level, as for a median of an even sample, rounding alone
+        # would send it far.
+        least = epsilon(share) ** 0.5 * self.scales.own_stiffness
+        damping = self.damping + jnp.where(on_face & (self.diagonal == 0), least, 0)
+        rows = by_row(weights) if self.pins is None else by_row(weights) + self.pins
+        products = damped(self.hessian_probes, damping, self.width, self.scales)
+        inverse = cholesky.factorize(products + self._of_rows(rows), self.width, share)
 
         def solve(q: Array) -> tuple[Array, Array]:
             dx = -inverse(self.imbalance(at._replace(y=at.y + weights * q)))
             return dx, weights * (q + self.c.push(dx)[None])
 
         return solve
-
-    def _products(self, weights: Array) -> Array:
-        """Those of `H + J^T W J` with the probes."""
-        of_rows = self._of_rows(weights if self.pins is None else weights + self.pins)
-        return damped(self.hessian_probes, self.damping, self.width, self.scales) + of_rows
 
     def _of_rows(self, weights: Array) -> Array:
         """The products of `J^T W J` with the probes."""

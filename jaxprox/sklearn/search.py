@@ -23,8 +23,6 @@ _LEAST_L1_RATIO = 1e-3
 _GRID_END = 1e-5
 # With no more samples than features, the fit interpolates long before that.
 _WIDE_GRID_END = 1e-3
-# Nearer its threshold a linear program has almost a whole edge of solutions, and may stall.
-_MARGIN_AT_A_KINK = 1.001
 
 
 class Trial(NamedTuple):
@@ -66,9 +64,8 @@ def largest_alpha(f: Datafit, structure: Structure, x0: np.ndarray, intercept: b
     if not np.any((structure.factors > 0) & (structure.factors < np.inf)):
         raise ValueError("penalty_factor leaves no feature to penalise, so alpha='cv' has no grid")
     lasso, null = structure.penalty(x0.shape, 1.0, 1.0), x0.copy()
-    if (kinked := isinstance(f.loss, Quantile)) or not structure.factors.all():
-        threshold = float(fit_null_model(read_task(f, lasso, x0)).lambda_max)
-        return threshold * (_MARGIN_AT_A_KINK if kinked else 1)
+    if isinstance(f.loss, Quantile) or not structure.factors.all():
+        return float(fit_null_model(read_task(f, lasso, x0)).lambda_max)
     if intercept:
         null[-1] = fit_intercept_alone(f.loss, x0[-1])
     return float(lambda_max_at(f, lasso, null)) if np.isfinite(null).all() else np.nan

@@ -74,6 +74,15 @@ def test_the_default_grid_starts_where_the_coefficients_vanish():
 
 
 @pytest.mark.slow
+def test_zeros_are_exact_where_the_median_is_not_unique():
+    for seed in range(12):
+        y = X[:, 0] + np.random.default_rng(seed).standard_t(3, M)
+        path = jp.path(jp.Datafit(Quantile(y, 0.5, weights=np.ones(M)), A), G, num=8)
+        assert path.success.all() and not np.any(path.x[0, :N])
+        assert np.all((path.x == 0) | (abs(path.x) > 1e-9))
+
+
+@pytest.mark.slow
 def test_each_fold_is_the_fit_to_its_own_samples():
     ids, lams = np.arange(M) % 3, [20.0, 4.0, 0.5]
     cv = jp.cross_validate(jp.Datafit(Quantile(Y, Q, weights=WEIGHTS), A), G, lams, folds=ids)
