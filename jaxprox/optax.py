@@ -17,8 +17,10 @@ from jaxprox.solve import memory
 from jaxprox.solve.entry import Task, compiled, read_task
 from jaxprox.solve.options import Options
 from jaxprox.tracing import varying
+from jaxprox.tracing.arrays import is_complex
 from jaxprox.tracing.closures import private
 from jaxprox.tracing.control import count, select
+from jaxprox.tracing.pairs import complex_dtype, conjugate
 
 __all__ = ["ProxNewtonState", "prox_newton"]
 
@@ -134,13 +136,17 @@ def _update(
     def in_dtypes_of_params(x: Array) -> Any:
         return jax.tree.map(lambda new, old: new.astype(old.dtype), task.layout.unpack(x), params)
 
+    def in_dtype_of_solve(leaf: Array) -> Array:
+        return leaf.astype(complex_dtype(task.x.dtype) if is_complex(leaf) else task.x.dtype)
+
     updates = jax.tree.map(jnp.subtract, in_dtypes_of_params(result.x), params)
-    updated = jax.tree.map(lambda p, u: (p + u).astype(task.x.dtype), params, updates)
+    updated = jax.tree.map(lambda p, u: in_dtype_of_solve(p + u), params, updates)
     value, grad = jax.value_and_grad(task.problem.f)(task.layout.pack(updated))
     state = ProxNewtonState(
         count=optax.safe_increment(updates_so_far),  # type: ignore[arg-type]
         value=value,
-        grad=in_dtypes_of_params(grad),
+        # `jax.grad` gives the conjugate of the slopes in the two parts.
+        grad=jax.tree.map(conjugate, in_dtypes_of_params(grad)),
         fun=result.fun,
         residual=result.residual,
         status=result.status,

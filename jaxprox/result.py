@@ -143,7 +143,10 @@ class Result(Pytree):
     aux: Any = dataclasses.field(default=None, kw_only=True)
     """With `has_aux=True`, what f returns beside its value at x."""
     multipliers: tuple[Array, ...] = dataclasses.field(default=(), kw_only=True)
-    """For each term `h.of(c)` of g, in order, a subgradient of h at `c(x)`."""
+    """For each term `h.of(c)` of g, in order, a subgradient of h at `c(x)`.
+
+    It is complex if `c(x)` is, and the Lagrangian then holds `Re(vdot(multiplier, c(x)))`.
+    """
     _violation: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property

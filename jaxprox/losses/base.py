@@ -13,13 +13,17 @@ from jaxprox.tracing.arrays import (
     Numbers,
     Shape,
     as_floats,
+    as_numbers,
     cast_floats,
     check_broadcasts,
+    holds_complex,
+    is_complex,
     is_floating,
     per_row,
     promoted,
 )
 from jaxprox.tracing.control import linearize
+from jaxprox.tracing.pairs import as_complex, in_width_of
 from jaxprox.tracing.pytree import Pytree, floats
 
 
@@ -61,8 +65,8 @@ class Loss(Pytree):
         raise NotImplementedError
 
     def gradient(self, u: Array) -> Array:
-        """The gradient in `u`."""
-        return jax.grad(self.__call__)(as_floats(u, "u"))
+        """The gradient in `u`. For a complex `u` it follows `jax.grad`."""
+        return jax.grad(self.__call__)(as_numbers(u, "u"))
 
     def hessian(self, u: Array) -> Callable[[Array], Array]:
         """The Hessian in `u`, as a linear map. It must be positive semidefinite unless diagonal."""
@@ -105,22 +109,42 @@ class Loss(Pytree):
         """What the library adds to u. A subclass with its own `offset` applies that itself."""
         return self.offset if self._adds_offset else None
 
+    @property
+    def _has_complex_data(self) -> bool:
+        return any(is_complex(getattr(self, name, None)) for name in self._complex_fields)
+
+    def _check_takes_complex(self) -> None:
+        if not self._complex_fields:
+            raise TypeError(
+                f"{type(self).__name__} needs real predictions, but these are complex. Squared, "
+                "Huber, StudentT, Tukey and Custom take those"
+            )
+
     def _aligned(self, u: Numbers) -> tuple[Self, Array]:
         """This loss in the dtype of `u`, and `u` as an array that is known to fit it."""
-        u = as_floats(u, "u")
+        u = as_numbers(u, "u")
         if u.shape != self.shape:
             raise ValueError(f"{type(self).__name__} needs u of shape {self.shape}, not {u.shape}")
-        return cast_floats(self, u.dtype), u
+        return self._in_dtype_of(u)
+
+    def _in_dtype_of(self, u: Array) -> tuple[Self, Array]:
+        """This loss in the precision of `u`; and `u`, made complex if the data are."""
+        if not (is_complex(u) or self._has_complex_data):
+            return cast_floats(self, u.dtype), u
+        self._check_takes_complex()
+        return in_width_of(u.dtype, self), as_complex(u)
 
 
 class Elementwise(Loss):
     """A sum of terms, one for each entry of `u`. A subclass defines `terms`.
 
     y is a vector, or a matrix with a column for each of several outputs; x then has such columns.
+    `terms` may be given a complex `u` or y, and must be real.
     """
 
     y: Numbers = floats()
 
+    _complex_fields: ClassVar[tuple[str, ...]] = ("y", "offset")
     _takes_one_column: ClassVar[bool] = False
 
     @property
@@ -132,7 +156,7 @@ class Elementwise(Loss):
         raise NotImplementedError
 
     def __call__(self, u: Array) -> Array:
-        return jnp.sum(self._weighted(type(self).terms, u))
+        return jnp.sum(self._weighted(_real_terms, u))
 
     def hessian(self, u: Array) -> Callable[[Array], Array]:
         diagonal = self.curvature(u)
@@ -168,6 +192,18 @@ class Elementwise(Loss):
         return weights * jnp.where(dropped, 0, function(harmless, jnp.where(dropped, 1, u)))
 
 
+class RealElementwise(Elementwise):
+    """One whose terms mean nothing for complex numbers."""
+
+    _complex_fields = ()
+
+
+def _real_terms(loss: Elementwise, u: Array) -> Array:
+    if holds_complex(terms := loss.terms(u)):
+        raise TypeError(f"{type(loss).__name__}'s terms are complex, but a loss must be real")
+    return terms
+
+
 E = TypeVar("E", bound=Elementwise)
 
 
@@ -178,7 +214,7 @@ def promoting(terms: Callable[[E, Array], Array]) -> Callable[[E, Array], Array]
     def in_one_dtype(self: E, u: Array) -> Array:
         unweighted = self._replace(weights=None, **({"offset": None} if self._adds_offset else {}))
         u, *_ = promoted(u, *filter(is_floating, jax.tree.leaves(unweighted)))
-        return terms(cast_floats(self, u.dtype), u)
+        return terms(*self._in_dtype_of(u))
 
     return in_one_dtype
 

@@ -14,10 +14,13 @@ from jaxprox.tracing.arrays import (
     ArraySpec,
     Numbers,
     as_floats,
+    as_numbers,
     cast_floats,
+    is_complex,
     is_floating,
-    real_view,
+    real_dtype,
     to_device,
+    view,
 )
 from jaxprox.tracing.closures import Closure, hoist
 from jaxprox.tracing.pytree import static
@@ -28,6 +31,7 @@ class Custom(Elementwise):
 
     `function` is written in JAX, takes whole arrays and returns one like `u`, in which each entry
     depends on the same entry of `u` alone. y is a vector, or a matrix for several outputs.
+    `u` and y may be complex, but the terms must be real.
     `args` holds numbers, arrays or pytrees of them; new values in it do not recompile. A solution
     can be differentiated in `args` and in whatever `function` closes over.
     """
@@ -54,7 +58,7 @@ class Custom(Elementwise):
         self.__post_init__()
 
     def terms(self, u: Array) -> Array:
-        if self._closure is None:
+        if self._closure is None or is_complex(u):
             return _terms(u, self)
         offers = offers_of(self._closure, "Custom's function", u, self.y, *self.args)
         return twice_differentiable(_terms, offers, u, self._replace(weights=None, offset=None))
@@ -63,8 +67,9 @@ class Custom(Elementwise):
         if self.function is None:
             return self
         y, args = cast_floats((self.y, self.args), x.dtype)
+        u = jax.ShapeDtypeStruct(y.shape, x.dtype) if is_complex(x) else y
         # The function goes, lest a compilation cache keep alive the tracers that it closes over.
-        return self._replace(function=None, _closure=hoist(self.function, y, y, *args))
+        return self._replace(function=None, _closure=hoist(self.function, u, y, *args))
 
 
 def _terms(u: Array, loss: Custom) -> Array:
@@ -76,7 +81,7 @@ def _terms(u: Array, loss: Custom) -> Array:
             f"Custom's function must return a term for each entry of u, of shape {u.shape}, "
             f"but returned shape {terms.shape}"
         )
-    return terms.astype(u.dtype)
+    return terms.astype(real_dtype(u.dtype))
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -85,9 +90,9 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def _as_argument(value: Numbers) -> Array:
     """Integers stay integers, since they may be indices."""
-    array = real_view(value, "Custom's args")
+    array = view(value, "Custom's args")
     return (
-        as_floats(value, "Custom's args")
-        if is_floating(array)
+        as_numbers(value, "Custom's args")
+        if is_floating(array) or is_complex(array)
         else to_device(array, "Custom's args")
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses.base import Elementwise, promoting
+from jaxprox.losses.base import RealElementwise, promoting
 from jaxprox.tracing.arrays import Numbers
 from jaxprox.tracing.pytree import floats
 
@@ -21,7 +21,7 @@ def _softplus(negative: Array) -> Array:
 _softplus.defjvps(lambda tangent, _, negative: jax.lax.logistic(negative) * tangent)
 
 
-class Logistic(Elementwise):
+class Logistic(RealElementwise):
     """`log(1 + e^u) - y u`, for labels or probabilities y in [0, 1]."""
 
     @promoting
@@ -37,7 +37,7 @@ class Logistic(Elementwise):
         return {**super()._violations(), rule: (self.y < 0) | (self.y > 1)}
 
 
-class Poisson(Elementwise):
+class Poisson(RealElementwise):
     """`e^u - y u`, for counts y with mean `e^u`."""
 
     @promoting
@@ -48,7 +48,7 @@ class Poisson(Elementwise):
         return {**super()._violations(), "the counts y must not be negative": self.y < 0}
 
 
-class Gamma(Elementwise):
+class Gamma(RealElementwise):
     """`u + y e^-u`, for positive y with mean `e^u`."""
 
     @promoting
@@ -59,7 +59,7 @@ class Gamma(Elementwise):
         return {**super()._violations(), "y must be positive": self.y <= 0}
 
 
-class NegativeBinomial(Elementwise):
+class NegativeBinomial(RealElementwise):
     """`(y + 1 / dispersion) log(1 + dispersion e^u) - y u`, up to a constant.
 
     The counts y have mean `e^u` and variance `mean + dispersion * mean^2`. The constant depends on
@@ -97,7 +97,7 @@ class NegativeBinomial(Elementwise):
         }
 
 
-class Tweedie(Elementwise):
+class Tweedie(RealElementwise):
     """Half the deviance of y with mean `e^u` and a variance proportional to `mean^power`.
 
     A power of 1 is Poisson's model and 2 the Gamma; between them y is positive or exactly zero, as

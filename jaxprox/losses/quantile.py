@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.losses.base import Elementwise, promoting
+from jaxprox.losses.base import RealElementwise, promoting
 from jaxprox.tracing.arrays import Numbers
 from jaxprox.tracing.pytree import floats
 
 
-class Quantile(Elementwise):
+class Quantile(RealElementwise):
     """`max(quantile * r, (quantile - 1) * r)` of `r = y - u`: the pinball loss.
 
     It has a kink at zero, so it is solved with multipliers, as constraints are. `minimize`, `path`,

@@ -44,6 +44,8 @@ class Datafit(Pytree):
     pytree that returns predictions of the loss's shape. Then `f(x) = loss(model(x))`, and the
     default method takes Gauss-Newton steps.
 
+    The data, `A`, the predictions and x may be complex, if the loss is one of residuals.
+
     Knowing this structure lets the solvers use far fewer products than a plain function needs.
 
     Example:

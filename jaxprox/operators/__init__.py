@@ -1,12 +1,13 @@
 """Linear operators: the A in `loss(A x)`."""
 
-from jaxprox.operators import algebra as algebra  # Registers `A.T`, `c * A` and `A @ B`.
+from jaxprox.operators import algebra as algebra  # Registers `A.T`, `A.H`, `c * A` and `A @ B`.
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.convolution import Convolution2D
 from jaxprox.operators.dct import PartialDCT
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.diagonal import Diagonal, Identity
+from jaxprox.operators.fft import PartialFFT
 from jaxprox.operators.function import Function
 from jaxprox.operators.haar import Haar
 from jaxprox.operators.intercept import WithIntercept
@@ -22,6 +23,7 @@ __all__ = [
     "Identity",
     "Operator",
     "PartialDCT",
+    "PartialFFT",
     "Sparse",
     "Standardized",
     "WithIntercept",

@@ -1,4 +1,4 @@
-"""The operators behind `A.T`, `c * A` and `A @ B`."""
+"""The operators behind `A.T`, `A.H`, `c * A` and `A @ B`."""
 
 from typing import Any
 
@@ -11,13 +11,15 @@ from jaxprox.operators.base import (
     gram_spectrum,
     row_squares,
     scaled,
+    spectrum_shape,
     times_on_left,
     times_on_right,
     transposed,
 )
 from jaxprox.operators.convert import as_operator, is_array_like
 from jaxprox.operators.diagonal import Diagonal, Identity
-from jaxprox.tracing.arrays import Numbers, Shape, as_floats, promoted
+from jaxprox.tracing.arrays import Numbers, Shape, as_numbers, is_complex, promoted, real_dtype
+from jaxprox.tracing.pairs import adjoint, as_complex, conjugate, in_width_of, squared_modulus
 from jaxprox.tracing.pytree import floats
 
 
@@ -31,10 +33,14 @@ class Transposed(Operator):
         return self.A.shape[1], self.A.shape[0]
 
     def matvec(self, x: Array) -> Array:
-        return self.A.rmatvec(self._operand(x, self.shape[1]))
+        return self._flip(self.A.rmatvec(self._flip(self._operand(x, self.shape[1]))))
 
     def rmatvec(self, y: Array) -> Array:
-        return self.A.matvec(self._operand(y, self.shape[0]))
+        return self._flip(self.A.matvec(self._flip(self._operand(y, self.shape[0]))))
+
+    def _flip(self, array: Array) -> Array:
+        """What turns the adjoint into this operator, if it is applied on both sides."""
+        return conjugate(array)
 
     @property
     def T(self) -> Operator:
@@ -56,11 +62,31 @@ class Transposed(Operator):
         return (rows if indices is None else rows[indices]).T
 
 
+class Adjoint(Transposed):
+    """`A^H`."""
+
+    def _flip(self, array: Array) -> Array:
+        return array
+
+    @property
+    def T(self) -> Operator:
+        return Transposed(self)
+
+    @property
+    def H(self) -> Operator:
+        return self.A
+
+    def columns(self, indices: Array | None = None) -> Array:
+        return conjugate(super().columns(indices))
+
+
 class Scaled(Operator):
     """`factor * A`."""
 
     factor: Numbers = floats()
     A: Operator
+
+    _complex_fields = ("factor",)
 
     def _prepare(self) -> None:
         if self.factor.ndim != 0:
@@ -77,14 +103,14 @@ class Scaled(Operator):
         return self._times(self.A.matvec(x))
 
     def rmatvec(self, y: Array) -> Array:
-        return self._times(self.A.rmatvec(y))
+        return self._replace(factor=conjugate(self.factor))._times(self.A.rmatvec(y))
 
     @property
     def T(self) -> Operator:
         return self._replace(A=self.A.T)
 
     def column_squares(self, weights: Array) -> Array | None:
-        return self.A.column_squares(self._times(self._times(weights)))
+        return self.A.column_squares(self._times_square(weights))
 
     @property
     def explicit(self) -> bool:
@@ -95,7 +121,13 @@ class Scaled(Operator):
 
     def _times(self, array: Array) -> Array:
         # A NumPy scalar is float64, and should not widen a float32 operator.
+        array = as_complex(array) if is_complex(self.factor) else array
         return self.factor.astype(array.dtype) * array
+
+    def _times_square(self, array: Array) -> Array:
+        if is_complex(self.factor):
+            return squared_modulus(in_width_of(array.dtype, self.factor)) * array
+        return self._times(self._times(array))
 
 
 class Product(Operator):
@@ -157,18 +189,18 @@ def _transposed_row_squares(A: Transposed, weights: Array) -> Array | None:
 
 @gram_spectrum.register
 def _identity_spectrum(A: Identity, grid: Shape, dtype: DTypeLike) -> Array:
-    return jnp.ones((grid[0], grid[1] // 2 + 1), dtype)
+    return jnp.ones(spectrum_shape(grid, dtype), real_dtype(dtype))
 
 
 @gram_spectrum.register
 def _scaled_spectrum(A: Scaled, grid: Shape, dtype: DTypeLike) -> Array | None:
     spectrum = gram_spectrum(A.A, grid, dtype)
-    return None if spectrum is None else A._times(A._times(spectrum))
+    return None if spectrum is None else A._times_square(spectrum)
 
 
 @transposed.register
-def _transposed(A: Operator) -> Operator:
-    return Transposed(A)
+def _transposed(A: Operator, conjugated: bool) -> Operator:
+    return Adjoint(A) if conjugated else Transposed(A)
 
 
 @scaled.register
@@ -184,7 +216,7 @@ def _times_on_right(A: Operator, other: Any) -> Operator | Array:
 @times_on_left.register
 def _times_on_left(A: Operator, other: Any) -> Operator | Array:
     if is_array_like(other):
-        return A.rmatvec(as_floats(other, "an operator's operand").T).T
+        return adjoint(A.rmatvec(adjoint(as_numbers(other, "an operator's operand"))))
     return Product(other, A)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxprox.operators.base import Operator, gram_spectrum, row_squares
-from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_shape
+from jaxprox.operators.base import Operator, gram_spectrum, row_squares, spectrum_shape
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_shape, is_complex, real_dtype
+from jaxprox.tracing.pairs import as_complex, complex_dtype, squared_modulus
 from jaxprox.tracing.pytree import floats, static
 
 _PADDING = {"periodic": "wrap", "zero": "constant", "reflect": "symmetric"}
@@ -28,6 +29,8 @@ class Convolution2D(Operator):
     image_shape: Shape = static()
     boundary: str = static()
     _spectrum: tuple[Array, Array] | None
+
+    _complex_fields = ("kernel",)
 
     def __init__(self, kernel: Numbers, image_shape: Shape, *, boundary: str = "periodic") -> None:
         image_shape = as_shape(image_shape, "Convolution2D's image_shape", ranks=(2,))
@@ -63,12 +66,17 @@ class Convolution2D(Operator):
 
     def column_squares(self, weights: Array) -> Array:
         """Exact, except near a reflecting edge, where a pixel meets its mirror image."""
-        squares = jnp.fft.rfft2(self._wrapped_kernel(weights.dtype) ** 2)
+        squares = self._transfer_of_squares(weights.dtype)
         return _without_negative_rounding(self._correlate(weights, squares), weights)
+
+    def _operand(self, array: Numbers, length: int) -> Array:
+        array = super()._operand(array, length)
+        return as_complex(array) if is_complex(self.kernel) else array
 
     def _bind(self, x: ArraySpec) -> Self:
         # This saves one FFT in three. The parts are real so that they are cast like other leaves.
-        return self._replace(_spectrum=_transfer_parts(self, np.dtype(x.dtype)))
+        dtype = complex_dtype(x.dtype) if is_complex(self.kernel) else np.dtype(x.dtype)
+        return self._replace(_spectrum=_transfer_parts(self, dtype))
 
     def _convolve(self, x: Array, transfer: Array) -> Array:
         return self._crop(self._filter(self._extend(x), transfer))
@@ -78,7 +86,8 @@ class Convolution2D(Operator):
         return jax.vjp(self._extend, y)[1](self._filter(grid, transfer.conj()))[0]
 
     def _filter(self, grid: Array, transfer: Array) -> Array:
-        return jnp.fft.irfft2(jnp.fft.rfft2(grid) * transfer, grid.shape)
+        inverse = jnp.fft.ifft2 if is_complex(grid) else jnp.fft.irfft2
+        return inverse(_transform(grid) * transfer, grid.shape)
 
     def _extend(self, x: Array) -> Array:
         return jnp.pad(x.reshape(self.image_shape), self._margins(), _PADDING[self.boundary])
@@ -98,25 +107,33 @@ class Convolution2D(Operator):
         return margins
 
     def _transfer(self, dtype: DTypeLike) -> Array:
-        if self._spectrum is None:
-            return jnp.fft.rfft2(self._wrapped_kernel(dtype))
-        return jax.lax.complex(*(part.astype(dtype) for part in self._spectrum))
+        if self._spectrum is None or self._spectrum[0].shape != spectrum_shape(self._grid, dtype):
+            return _transform(self._wrapped_kernel(dtype))
+        return jax.lax.complex(*(part.astype(real_dtype(dtype)) for part in self._spectrum))
+
+    def _transfer_of_squares(self, dtype: DTypeLike) -> Array:
+        kernel = self._wrapped_kernel(complex_dtype(dtype) if is_complex(self.kernel) else dtype)
+        return _transform(squared_modulus(kernel))
+
+    @property
+    def _grid(self) -> Shape:
+        """The shape that the FFT works on."""
+        return tuple(np.sum(self._margins(), axis=1) + self.image_shape)
 
     def _wrapped_kernel(self, dtype: DTypeLike) -> Array:
         """The kernel on the FFT's grid, with its centre at the origin."""
-        grid = np.sum(self._margins(), axis=1) + self.image_shape
         rows, columns = (
             (np.arange(taps) - taps // 2) % side
-            for taps, side in zip(self.kernel.shape, grid, strict=True)
+            for taps, side in zip(self.kernel.shape, self._grid, strict=True)
         )
         return (
-            jnp.zeros(tuple(grid), dtype).at[rows[:, None], columns].add(self.kernel.astype(dtype))
+            jnp.zeros(self._grid, dtype).at[rows[:, None], columns].add(self.kernel.astype(dtype))
         )
 
 
 @row_squares.register
 def _row_squares(A: Convolution2D, weights: Array) -> Array:
-    squares = jnp.fft.rfft2(A._wrapped_kernel(weights.dtype) ** 2)
+    squares = A._transfer_of_squares(weights.dtype)
     return _without_negative_rounding(A._convolve(weights, squares), weights)
 
 
@@ -132,6 +149,10 @@ def _gram_spectrum(A: Convolution2D, grid: Shape, dtype: DTypeLike) -> Array | N
 def _transfer_parts(A: Convolution2D, dtype: DTypeLike) -> tuple[Array, Array]:
     transfer = A._transfer(dtype)
     return transfer.real, transfer.imag
+
+
+def _transform(grid: Array) -> Array:
+    return jnp.fft.fft2(grid) if is_complex(grid) else jnp.fft.rfft2(grid)
 
 
 def _without_negative_rounding(squares: Array, weights: Array) -> Array:

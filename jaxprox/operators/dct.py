@@ -10,7 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxprox.operators.base import Operator
-from jaxprox.tracing.arrays import Numbers, as_floats, as_indices, namespace, to_device
+from jaxprox.tracing.arrays import (
+    Numbers,
+    as_floats,
+    as_indices,
+    is_complex,
+    namespace,
+    take_in_bounds,
+    to_device,
+)
+from jaxprox.tracing.pairs import by_parts
 from jaxprox.tracing.pytree import static
 
 # One long FFT runs on one core without SIMD; a batch of short ones uses both.
@@ -89,6 +98,8 @@ class PartialDCT(Operator):
 
     def matvec(self, x: Array) -> Array:
         x = self._operand(x, self.n)
+        if is_complex(x):
+            return by_parts(self.matvec, x)
         if x.ndim == 2:
             return jax.vmap(self.matvec, 1, 1)(x)
         cosine, sine, twiddle = self._factors(x)
@@ -97,11 +108,13 @@ class PartialDCT(Operator):
         v = jnp.concatenate([x[0::2], x[1::2][::-1]])
         spectrum = jnp.fft.rfft(v.reshape(-1, _batch(self.n)).T)
         spectrum = jnp.fft.fft(spectrum.T * twiddle)
-        kept = _take(spectrum.ravel(), self._plan.bins)
+        kept = take_in_bounds(spectrum.ravel(), self._plan.bins)
         return kept.real * cosine - kept.imag * sine
 
     def rmatvec(self, y: Array) -> Array:
         y = self._operand(y, self.shape[0])
+        if is_complex(y):
+            return by_parts(self.rmatvec, y)
         if y.ndim == 2:
             return jax.vmap(self.rmatvec, 1, 1)(y)
         sources, (cosine, sine, twiddle) = self._plan.sources, self._factors(y)
@@ -111,7 +124,7 @@ class PartialDCT(Operator):
         y = jnp.where((remainder == 0) | (remainder == length - remainder), n * y, n / 2 * y)
         values = jax.lax.complex(y * cosine, -y * sine)
         values = jax.lax.optimization_barrier(jnp.pad(values, (0, 1)))
-        spectrum = _take(values, sources[0]) + _take(values, sources[1])
+        spectrum = take_in_bounds(values, sources[0]) + take_in_bounds(values, sources[1])
         spectrum = jnp.fft.ifft(spectrum.reshape(twiddle.shape)) * twiddle.conj()
         v = jnp.fft.irfft(spectrum.T, length).T.ravel()
         half = (n + 1) // 2
@@ -123,10 +136,6 @@ class PartialDCT(Operator):
         twiddle = twiddles[0] if operand.dtype == np.float32 else twiddles[-1]
         twiddle = twiddle.astype(np.promote_types(operand.dtype, np.complex64))
         return cosine.astype(operand.dtype), sine.astype(operand.dtype), twiddle
-
-
-def _take(values: Array, indices: Array) -> Array:
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _batch(n: int) -> int:

@@ -4,6 +4,7 @@ from jax import Array
 
 from jaxprox.operators.base import Operator
 from jaxprox.tracing.arrays import Numbers, as_shape, per_row, promoted
+from jaxprox.tracing.pairs import conjugate, squared_modulus
 from jaxprox.tracing.pytree import floats, static
 
 
@@ -11,6 +12,8 @@ class Diagonal(Operator):
     """The square matrix with the vector `d` on its diagonal."""
 
     d: Numbers = floats()
+
+    _complex_fields = ("d",)
 
     def _prepare(self) -> None:
         if self.d.ndim != 1 or self.d.size == 0:
@@ -25,15 +28,19 @@ class Diagonal(Operator):
         return per_row(d, x) * x
 
     def rmatvec(self, y: Array) -> Array:
-        return self.matvec(y)
+        return self.H.matvec(y)
 
     def column_squares(self, weights: Array) -> Array:
         d, weights = promoted(self.d, weights)
-        return weights * d**2
+        return weights.real * squared_modulus(d)
 
     @property
     def T(self) -> Operator:
         return self
+
+    @property
+    def H(self) -> Operator:
+        return self._replace(d=conjugate(self.d))
 
 
 class Identity(Operator):

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxprox.operators.base import Operator
-from jaxprox.tracing.arrays import ArraySpec, as_floats, as_shape
+from jaxprox.tracing.arrays import ArraySpec, as_numbers, as_shape, is_complex
 from jaxprox.tracing.closures import Closure, hoist
 from jaxprox.tracing.control import transpose
+from jaxprox.tracing.pairs import as_complex, conjugate, in_width_of
 from jaxprox.tracing.pytree import static
 
 _Product = Callable[[Array], Array]
@@ -18,9 +21,10 @@ _Product = Callable[[Array], Array]
 class Function(Operator):
     """The linear map `matvec`, written in JAX for one vector, with `shape` (rows, columns).
 
-    Without `rmatvec`, the transpose comes from reverse-mode differentiation of `matvec`.
-    `orthonormal_rows=True` is a promise, unchecked, that `A A^T = I`. A solution can be
-    differentiated in whatever the functions close over.
+    `rmatvec` is the adjoint: the transpose, conjugated if the map is complex. Without it, that
+    comes from reverse-mode differentiation of `matvec`. `orthonormal_rows=True` is a promise,
+    unchecked, that `A A^H = I`. A solution can be differentiated in whatever the functions close
+    over.
     """
 
     _shape: tuple[int, int] = static()
@@ -60,16 +64,24 @@ class Function(Operator):
         if x.ndim == 2:
             return jax.vmap(self.matvec, 1, 1)(x)
         forward, _ = self._products()
-        return self._checked(forward(x), "matvec", self.shape[0]).astype(x.dtype)
+        image = self._checked(forward(x), "matvec", self.shape[0])
+        check_keeps_imaginary_part(x, image, "Function's matvec")
+        return in_width_of(x.dtype, image)
 
     def rmatvec(self, y: Array) -> Array:
         y = self._operand(y, self.shape[0])
         if y.ndim == 2:
             return jax.vmap(self.rmatvec, 1, 1)(y)
         _, backward = self._products()
-        if backward is None:
-            return transpose(self.matvec, self.shape[1], y)
-        return self._checked(backward(y), "rmatvec", self.shape[1]).astype(y.dtype)
+        if backward is not None:
+            return in_width_of(y.dtype, self._checked(backward(y), "rmatvec", self.shape[1]))
+        y = y if is_complex(y) or not self._is_complex(y.dtype) else as_complex(y)
+        return conjugate(transpose(self.matvec, self.shape[1], conjugate(y)))
+
+    def _is_complex(self, dtype: DTypeLike) -> bool:
+        if self._closures is not None:
+            return any(is_complex(output.aval) for output in self._closures[0].jaxpr.outvars)
+        return is_complex(jax.eval_shape(lambda: self.matvec(jnp.zeros(self.shape[1], dtype))))
 
     def _products(self) -> tuple[_Product, _Product | None]:
         products = self._closures or self._functions
@@ -77,7 +89,7 @@ class Function(Operator):
         return products
 
     def _checked(self, output: Any, name: str, length: int) -> Array:
-        output = as_floats(output, f"the value of Function's {name}")
+        output = as_numbers(output, f"the value of Function's {name}")
         self._check_shape(output.shape, name, length)
         return output
 
@@ -104,3 +116,12 @@ class Function(Operator):
         backward = None if rmatvec is None else hoisted(rmatvec, "rmatvec", rows, columns)
         # The functions go, lest a compilation cache keep alive the tracers that they close over.
         return self._replace(_functions=None, _closures=(forward, backward))
+
+
+def check_keeps_imaginary_part(operand: Array, product: Array, name: str) -> None:
+    """Raise if a user's product, written for real numbers, has dropped half of a complex one."""
+    if is_complex(operand) and not is_complex(product):
+        raise TypeError(
+            f"{name} returned real values for a complex operand, so it is not linear. If the "
+            "imaginary part is meant to go, pass the function itself in place of an operator"
+        )

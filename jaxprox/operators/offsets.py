@@ -26,11 +26,12 @@ from jaxprox.operators.sparse import (
 from jaxprox.tracing.arrays import (
     Numbers,
     as_floats,
+    is_complex,
     is_floating,
     is_traced,
     namespace,
-    real_view,
     to_device,
+    view,
 )
 from jaxprox.tracing.sharding import partitioned_automatically
 
@@ -48,7 +49,7 @@ class Split(NamedTuple):
 
     stored: Operator
     offset: Array | None
-    """Zero but in far columns. None for an operator that is not a dense or sparse matrix."""
+    """Zero but in far columns. None for an operator that is not a real matrix."""
     epsilon: float
     """The relative rounding of the entries as they were given, before any narrowing."""
 
@@ -60,7 +61,7 @@ def split_offset(A: Any) -> Split:
         if is_sparse(A):
             return _split_sparse(read_entries(A))
         if is_array_like(A) and not callable(A):
-            return _split_dense(real_view(A, "Dense's matrix"))
+            return _split_dense(view(A, "Dense's matrix"))
         # A subclass may do more than hold its matrix, and a stack of matrices has no one offset.
         if type(A) is Dense and A.matrix.ndim == 2:
             return _split_dense(A.matrix)
@@ -82,12 +83,14 @@ def restore_offset(stored: Operator, offset: Array | None) -> Operator:
 
 def _split_dense(matrix: Numbers) -> Split:
     check_matrix_shape(matrix.shape)
+    if is_complex(matrix):
+        return Split(Dense(matrix), None, 0.0)
     dtype = matrix.dtype if is_floating(matrix) else np.dtype(float)
     offset: Numbers
     if _is_in_host_memory(matrix):
-        view = np.asarray(matrix)
-        offset = _offset_of(view[_sampled_rows(len(view))].astype(dtype))
-        stored = to_device(view, "A", dtype, minus=offset) if offset.any() else matrix
+        host = np.asarray(matrix)
+        offset = _offset_of(host[_sampled_rows(len(host))].astype(dtype))
+        stored = to_device(host, "A", dtype, minus=offset) if offset.any() else matrix
     else:
         stored = as_floats(matrix, "A")
         offset = _device_offset(jax.lax.stop_gradient(stored))
@@ -110,6 +113,8 @@ def _device_offset(matrix: Array) -> Array:
 
 
 def _split_sparse(entries: Entries) -> Split:
+    if is_complex(entries.values):
+        return Split(from_entries(entries), None, 0.0)
     offset: Numbers
     if is_traced(entries):
         offset = _full_columns_offset(entries)

@@ -13,13 +13,14 @@ from jaxprox.operators.base import Operator, row_squares
 from jaxprox.operators.dense import check_matrix_shape
 from jaxprox.tracing.arrays import (
     Numbers,
-    as_floats,
+    as_numbers,
     is_traced,
     per_row,
     promoted,
-    real_view,
     to_device,
+    view,
 )
+from jaxprox.tracing.pairs import conjugate, squared_modulus
 from jaxprox.tracing.pytree import Hint, static
 
 # The widths that a band is rounded up to. It is narrow if it fits so many times, in so much memory.
@@ -99,17 +100,17 @@ class Sparse(Operator):
 
     def rmatvec(self, y: Array) -> Array:
         entries, y = entries_of(self), self._operand(y, self.shape[0])
-        return entries.column_sums(_times(self.values, entries.by_row(y)))
+        return entries.column_sums(_times(conjugate(self.values), entries.by_row(y)))
 
     def column_squares(self, weights: Array) -> Array:
         entries = entries_of(self)
-        return entries.column_sums(_times(self.values**2, entries.by_row(weights)))
+        return entries.column_sums(_times(squared_modulus(self.values), entries.by_row(weights)))
 
 
 @row_squares.register
 def _row_squares(A: Sparse, weights: Array) -> Array:
     entries = entries_of(A)
-    return entries.row_sums(_times(A.values**2, entries.by_column(weights)))
+    return entries.row_sums(_times(squared_modulus(A.values), entries.by_column(weights)))
 
 
 def _times(values: Array, picked: Array) -> Array:
@@ -131,7 +132,7 @@ def from_entries(entries: Entries) -> Sparse:
 
 def _store(A: Sparse, entries: Entries) -> None:
     A._set(
-        values=as_floats(entries.values, "A"),
+        values=as_numbers(entries.values, "A"),
         _rows=to_device(entries.rows, "A's rows", np.int32),
         _columns=to_device(entries.columns, "A's columns", np.int32),
         _shape=entries.shape,
@@ -206,14 +207,14 @@ def _scipy_entries(matrix: Any) -> tuple[Numbers, Numbers, Numbers]:
     compressed = matrix.astype(dtype, copy=True).tocsr()
     compressed.sum_duplicates()
     entries = compressed.tocoo(copy=False)
-    return real_view(entries.data, "A"), entries.row, entries.col
+    return view(entries.data, "A"), entries.row, entries.col
 
 
 def _jax_entries(matrix: Any) -> tuple[Numbers, Numbers, Numbers]:
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    return _merge_duplicates(as_floats(matrix.data, "A"), matrix.indices, matrix.shape)
+    return _merge_duplicates(as_numbers(matrix.data, "A"), matrix.indices, matrix.shape)
 
 
 @functools.partial(jax.jit, static_argnames="shape")

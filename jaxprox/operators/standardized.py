@@ -10,7 +10,8 @@ from jaxprox.operators.base import Operator
 from jaxprox.operators.moments import column_means, has_entries, moment
 from jaxprox.operators.offsets import Split, restore_offset, split_offset
 from jaxprox.operators.sparse import Sparse
-from jaxprox.tracing.arrays import Numbers, as_floats, per_row, promoted
+from jaxprox.tracing.arrays import Numbers, as_numbers, holds_complex, is_complex, per_row, promoted
+from jaxprox.tracing.pairs import by_parts
 from jaxprox.tracing.pytree import floats
 
 # A column whose spread is within this many roundings of its mean holds no information.
@@ -66,6 +67,8 @@ class Standardized(Operator):
             raise TypeError(
                 f"Standardized needs a dense or sparse matrix, not {type(self._stored).__name__}"
             )
+        if holds_complex(self._stored):
+            raise TypeError("Standardized needs a real matrix, but A is complex")
         if self.weights is not None and self.weights.shape != self.shape[:1]:
             raise ValueError(
                 f"Standardized: weights has shape {self.weights.shape}, but A has shape "
@@ -83,7 +86,7 @@ class Standardized(Operator):
     def unstandardize(self, x: Numbers, intercept: Numbers = 0.0) -> tuple[Array, Array]:
         """The coefficients and intercept that give the same predictions from the raw matrix."""
         raw, shift = self._raw_and_shift(x, self.mean)
-        intercept, shift = promoted(as_floats(intercept, "intercept"), shift)
+        intercept, shift = promoted(as_numbers(intercept, "intercept"), shift)
         return raw, jnp.subtract(*jnp.broadcast_arrays(intercept, shift))
 
     @property
@@ -91,11 +94,14 @@ class Standardized(Operator):
         return self._stored.shape
 
     def matvec(self, x: Array) -> Array:
+        if is_complex(x := self._operand(x, self.shape[1])):
+            return by_parts(self.matvec, x)
         raw, shift = self._raw_and_shift(x, self._stored_mean)
         return self._stored.matvec(raw) - shift[None]
 
     def rmatvec(self, y: Array) -> Array:
-        y = self._operand(y, self.shape[0])
+        if is_complex(y := self._operand(y, self.shape[0])):
+            return by_parts(self.rmatvec, y)
         y, mean, inverse_scale = promoted(y, self._stored_mean, self._inverse_scale())
         centred = self._stored.rmatvec(y) - per_row(mean, y) * jnp.sum(y, axis=0, keepdims=True)
         return per_row(inverse_scale, y) * centred

@@ -12,6 +12,7 @@ from jaxprox.penalties.intercept import FreeIntercept
 from jaxprox.penalties.nonconvex import MCP, SCAD, LogSum
 from jaxprox.penalties.nuclear import NuclearNorm
 from jaxprox.penalties.pinball import Pinball
+from jaxprox.penalties.semidefinite import PSD
 from jaxprox.penalties.separable import L1, BoundedL1, Box, ElasticNet, NonNegative
 from jaxprox.penalties.slope import SLOPE
 from jaxprox.penalties.total_variation import TotalVariation
@@ -21,6 +22,7 @@ __all__ = [
     "L1",
     "L21",
     "MCP",
+    "PSD",
     "SCAD",
     "SLOPE",
     "AffineSet",

@@ -1,5 +1,6 @@
 """Linear equality and inequality constraints."""
 
+import cmath
 import dataclasses
 import functools
 import math
@@ -23,9 +24,21 @@ from jaxprox.penalties.guards import (
     unit,
     with_derivatives,
 )
-from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats, check_broadcasts
+from jaxprox.penalties.moduli import real_only
+from jaxprox.tracing.arrays import (
+    ArraySpec,
+    Numbers,
+    Shape,
+    as_numbers,
+    check_broadcasts,
+    holds_complex,
+    is_complex,
+    namespace,
+    real_dtype,
+)
 from jaxprox.tracing.control import count, fori_loop, while_loop
-from jaxprox.tracing.pytree import floats, static
+from jaxprox.tracing.pairs import as_complex, from_pairs, real_matrix, to_pairs, twice
+from jaxprox.tracing.pytree import bind, floats, static
 
 # A pass gains about as many digits as the dtype has, so this spans its whole range.
 _MAX_PASSES = 32
@@ -33,6 +46,7 @@ _MAX_PASSES = 32
 _RANK_MARGIN = 8
 # Uneven steps cost a factorisation in every prox, which only a few equations repay.
 _MAX_UNEVEN_ROWS = 32
+_GENERIC_PHASE = cmath.exp(1j)
 
 
 def _refine(correct: Callable, missed: Callable, v: Array, *data: Array) -> Array:
@@ -97,22 +111,38 @@ class _Plane(Constraint):
 class Hyperplane(_Plane):
     """`sum(a * x) = b`, where `a` broadcasts to x. The prox takes a step for each coordinate.
 
+    Any of the three may be complex, and nothing is conjugated.
+
     >>> Hyperplane(1.0, 0.0).prox(jnp.array([1.0, 3.0])).tolist()
     [-1.0, 1.0]
     """
 
+    _complex_fields = ("a", "b")
+
     def _violations(self) -> Rules:
         return {**super()._violations(), "b must be finite": abs(self.b) == jnp.inf}
 
+    def _as_set(self, shape: Shape) -> "AffineSet":
+        """A complex equation is two real ones."""
+        return _unchecked_set(jnp.broadcast_to(self.a, shape).reshape(1, -1), self.b)
+
+    def _bind(self, x: ArraySpec) -> Any:
+        return bind(self._as_set(x.shape), x) if holds_complex((self, x)) else self
+
     def contains(self, x: Array) -> Array:
+        if holds_complex((self, x)):
+            return self._as_set(jnp.shape(x)).contains(x)
         gap, allowed = _gap(*self._normalized(x))
         return jnp.abs(gap) <= allowed
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
+        if holds_complex((self, v)):
+            return self._as_set(jnp.shape(v)).prox(v, step)
         v, a, b = self._normalized(v)
         return _project_plane(v, step, a, b)
 
 
+@real_only
 class HalfSpace(_Plane):
     """`sum(a * x) <= b`, where `a` broadcasts to x. The prox takes a step for each coordinate."""
 
@@ -205,6 +235,7 @@ class AffineSet(Constraint):
 
     The prox takes a step for each coordinate, and a solve gives it those for up to 32 equations.
     Past that a solve factorises `A` once; a direct call of `prox` does so each time.
+    `A`, b and x may be complex, and each equation then counts as two.
 
     >>> x = AffineSet([[1.0, 1.0], [2.0, 2.0]], [2.0, 4.0]).prox(jnp.array([3.0, 1.0]))
     >>> bool(jnp.allclose(x, jnp.array([2.0, 0.0]), atol=1e-5))
@@ -216,6 +247,8 @@ class AffineSet(Constraint):
     _inverse: Array | None = dataclasses.field(default=None, init=False, repr=False)
     # The precision that the data came in, which a cast to a wider dtype does not improve.
     _eps: float = static(default=0.0, init=False, repr=False)
+
+    _complex_fields = ("A", "b")
 
     def _prepare(self) -> None:
         if self.A.ndim != 2 or 0 in self.A.shape or self.b.shape not in ((), self.A.shape[:1]):
@@ -230,6 +263,8 @@ class AffineSet(Constraint):
 
     @promoting()
     def _violations(self) -> Rules:
+        if holds_complex(self):
+            return self._on_reals(takes_pairs=True)._violations()
         xp: Any = np if isinstance(self.A, np.ndarray) and isinstance(self.b, np.ndarray) else jnp
         eps = self._precision(self.A.dtype, self.b.dtype)
         finite = xp.isfinite(self.A).all() & xp.isfinite(self.b).all()
@@ -249,15 +284,38 @@ class AffineSet(Constraint):
         with jax.default_matmul_precision("highest"):
             return A, b, _pseudoinverse(A, self._precision(dtype))
 
+    def _on_reals(self, takes_pairs: bool) -> Self:
+        """The real and imaginary parts of the equations, for the pairs of x or for a real x."""
+        A, b = as_complex(self.A), as_complex(self.b)
+        if not takes_pairs:
+            # A row that is real but for rounding must not give an equation of that rounding alone.
+            A, b = A * _GENERIC_PHASE, b * _GENERIC_PHASE
+        b = namespace(b).broadcast_to(b, A.shape[:1])
+        return self._replace(A=real_matrix(A, takes_pairs), b=to_pairs(b))
+
     def _bind(self, x: ArraySpec) -> Self:
-        return self._replace(_inverse=_inverse_of(self._replace(_inverse=None), x.dtype))
+        fresh = self._replace(_inverse=None)
+        if is_complex(x):
+            return self._replace(_inverse=_inverse_of(fresh._on_reals(True), real_dtype(x.dtype)))
+        if holds_complex(fresh):
+            fresh = fresh._on_reals(takes_pairs=False)
+            fresh.__post_init__()  # A real x may be unable to meet what a complex one could.
+        return fresh._replace(_inverse=_inverse_of(fresh, x.dtype))
 
     def contains(self, x: Array) -> Array:
-        x = as_floats(x, "x")
+        x = as_numbers(x, "x")
+        if holds_complex((self, x)):
+            flat = to_pairs(x.ravel()) if is_complex(x) else x
+            return self._on_reals(is_complex(x)).contains(flat)
         return ~_missed(x.ravel(), *self._factors(x.dtype), margin=1)
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
         v, step = alike(v, step)
+        if is_complex(v):
+            steps = twice(step.ravel()) if step.ndim else step
+            return from_pairs(self._on_reals(True).prox(to_pairs(v.ravel()), steps), v.shape)
+        if holds_complex(self):
+            return self._on_reals(False).prox(v, step)
         A, b, inverse = self._factors(v.dtype)
         start = v.ravel()
         if step.ndim:
@@ -275,6 +333,11 @@ class AffineSet(Constraint):
             raise ValueError(
                 f"AffineSet's A has shape {self.A.shape}, which does not fit x of shape {shape}"
             )
+
+
+def _unchecked_set(A: Array, b: Array) -> AffineSet:
+    eps = max(float(jnp.finfo(each.dtype).eps) for each in (A, b))
+    return object.__new__(AffineSet)._replace(A=A, b=b, _inverse=None, _eps=eps)
 
 
 # One program, since `_bind` runs outside any other.

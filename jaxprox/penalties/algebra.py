@@ -13,7 +13,8 @@ from jaxprox.penalties.base import Penalty, Zero, added, composed, scale_parts
 from jaxprox.penalties.blockwise import Blockwise
 from jaxprox.penalties.custom import UserFunction, as_penalty
 from jaxprox.penalties.exact_sums import exact_sum
-from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats
+from jaxprox.penalties.pairs import PairPenalty
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_numbers
 from jaxprox.tracing.pytree import bind
 
 
@@ -107,14 +108,16 @@ class Sum(Compound):
 
 
 def apply_map(c: Operator | Callable, x: Any) -> Array:
-    """`c(x)` or `c @ x`, as one array of floats."""
-    return c.matvec(x) if isinstance(c, Operator) else as_floats(c(x), "the value of c")
+    """`c(x)` or `c @ x`, as one real or complex array."""
+    return c.matvec(x) if isinstance(c, Operator) else as_numbers(c(x), "the value of c")
 
 
 def has_prox(g: Penalty) -> bool:
     """Whether the solvers can take g as it is."""
     if isinstance(g, Sum):
         return not keep_one(g.terms)[1]
+    if isinstance(g, PairPenalty):
+        return has_prox(g.g)
     if isinstance(g, Blockwise):
         return all(map(has_prox, g._parts()))
     return not isinstance(g, Compound)
@@ -138,6 +141,8 @@ def describe(g: Penalty) -> str:
     """g as it was written, without its numbers."""
     if isinstance(g, Sum):
         return " + ".join(map(describe, g.terms))
+    if isinstance(g, PairPenalty):
+        return describe(g.g)
     if isinstance(g, Blockwise) and not has_prox(g):
         return next(describe(part) for part in g._parts() if not has_prox(part))
     if not isinstance(g, Composed):

@@ -15,6 +15,7 @@ from jaxprox.penalties.guards import (
     unit,
     with_derivatives,
 )
+from jaxprox.penalties.moduli import by_modulus, real_only
 from jaxprox.tracing.arrays import Numbers
 from jaxprox.tracing.control import count, while_loop
 from jaxprox.tracing.pytree import floats
@@ -53,6 +54,7 @@ def _project_simplex(v: Array, step: Array, total: Array) -> Array:
     return with_derivatives(value, formula).reshape(v.shape)
 
 
+@real_only
 class Simplex(Constraint):
     """`x >= 0` and `sum(x) = total`. The prox takes a step for each coordinate.
 
@@ -93,6 +95,7 @@ class _Ball(Constraint):
         return metric
 
 
+@by_modulus
 class L1Ball(_Ball):
     """`sum(|x|) <= radius`. The prox takes a step for each coordinate.
 
@@ -136,6 +139,7 @@ def _weighted_direction(u: Array, share: Array, weights: Array) -> Array:
     return u / (share + level * weights) / (excess(level) + 1)
 
 
+@by_modulus
 class L2Ball(_Ball):
     """`sqrt(sum(x^2)) <= radius`. The prox takes a step for each coordinate."""
 

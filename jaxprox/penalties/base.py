@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties.guards import nan_if_any, promoting
-from jaxprox.tracing.arrays import Numbers, Shape, as_floats
+from jaxprox.penalties.guards import check_real, nan_if_any, promoting
+from jaxprox.tracing.arrays import Numbers, Shape, as_numbers, real_dtype
 from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pytree import Pytree
 
@@ -17,8 +17,11 @@ from jaxprox.tracing.pytree import Pytree
 class Penalty(Pytree):
     """The g in f + g. A subclass lists its fields and defines `__call__` and `prox`.
 
-    `g1 + g2` and `h.of(c)` are penalties too.
+    `g1 + g2` and `h.of(c)` are penalties too. x may be complex; g(x) and the steps are real.
     """
+
+    _needs_order: ClassVar[bool] = False
+    """Whether it refuses a complex x (`moduli.py`)."""
 
     def __call__(self, x: Array) -> Array:
         """g(x), infinite outside the domain."""
@@ -33,7 +36,7 @@ class Penalty(Pytree):
 
     def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
         """A generalised Jacobian of `prox` in `v`, as a symmetric linear map."""
-        return linearize(lambda v: self.prox(v, step), as_floats(v, "v"))
+        return linearize(lambda v: self.prox(v, step), as_numbers(v, "v"))
 
     @property
     def separable(self) -> bool:
@@ -62,7 +65,7 @@ class Penalty(Pytree):
 
     def concave_part(self, x: Array) -> Array:
         """`g(x) - convex_part()(x)`: concave and continuously differentiable."""
-        return jnp.zeros((), x.dtype)
+        return jnp.zeros((), real_dtype(x.dtype))
 
     @property
     def is_indicator(self) -> bool:
@@ -73,6 +76,7 @@ class Penalty(Pytree):
         """This penalty with its strength `lam` multiplied by `factor`."""
         if not hasattr(self, "lam"):
             raise TypeError(f"{type(self).__name__} has no strength lam to scale")
+        check_real(factor, "the factor on lam")
         with promoting():
             return self._replace(lam=self.lam * factor)
 
@@ -109,12 +113,12 @@ class Constraint(Penalty):
         raise NotImplementedError
 
     def __call__(self, x: Array) -> Array:
-        x = as_floats(x, "x")
-        value = jnp.where(self.contains(x), 0, jnp.inf).astype(x.dtype)
+        x = as_numbers(x, "x")
+        value = jnp.where(self.contains(x), 0, jnp.inf).astype(real_dtype(x.dtype))
         return nan_if_any(value, x, *jax.tree.leaves(self))
 
     def finite_value(self, x: Array) -> Array:
-        return jnp.zeros((), x.dtype)
+        return jnp.zeros((), real_dtype(x.dtype))
 
     @property
     def is_indicator(self) -> bool:
@@ -128,7 +132,7 @@ class Zero(Penalty):
     """g = 0, which `g=None` stands for."""
 
     def __call__(self, x: Array) -> Array:
-        return jnp.zeros((), as_floats(x, "x").dtype)
+        return jnp.zeros((), real_dtype(as_numbers(x, "x").dtype))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
         return v
@@ -148,7 +152,7 @@ class Zero(Penalty):
         return jnp.zeros(shape, bool)
 
     def lambda_max(self, gradient: Array) -> Array:
-        return jnp.zeros((), gradient.dtype)
+        return jnp.zeros((), real_dtype(gradient.dtype))
 
 
 def is_fixed(part: Penalty, parts: Sequence[Penalty]) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox.penalties.base import Penalty, is_fixed, scale_parts
 from jaxprox.penalties.guards import largest
-from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_floats
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, as_numbers
 from jaxprox.tracing.pytree import bind
 
 
@@ -42,7 +42,7 @@ class Blockwise(Penalty):
         raise NotImplementedError
 
     def _pieces(self, x: Array) -> Iterator[tuple[Penalty, Array]]:
-        return zip(self._parts(), self._split(as_floats(x, "x")), strict=True)
+        return zip(self._parts(), self._split(as_numbers(x, "x")), strict=True)
 
     def _shaped(self, shape: Shape) -> Iterator[tuple[Penalty, Shape]]:
         return zip(self._parts(), self._shapes(shape), strict=True)

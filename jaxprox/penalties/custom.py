@@ -11,12 +11,16 @@ from jaxprox.penalties.base import Penalty, Zero
 from jaxprox.tracing.arrays import (
     ArraySpec,
     Numbers,
-    as_floats,
+    as_numbers,
     cast_floats,
-    real_view,
+    holds_complex,
+    is_complex,
+    real_dtype,
     to_device,
+    view,
 )
 from jaxprox.tracing.closures import Closure, hoist
+from jaxprox.tracing.pairs import in_width_of
 from jaxprox.tracing.pytree import Pytree, static
 
 # Inside any ball that x left by rounding alone; in units of the dtype's eps.
@@ -38,9 +42,9 @@ _Function = UserFunction
 
 def _as_argument(leaf: Any) -> Array:
     name = "each of Custom's args"
-    array = to_device(real_view(leaf, name), name)
+    array = to_device(view(leaf, name), name)
     # A Python number stays weakly typed.
-    return jnp.asarray(leaf) if isinstance(leaf, int | float) else array
+    return jnp.asarray(leaf) if isinstance(leaf, int | float | complex) else array
 
 
 class Custom(Penalty):
@@ -48,7 +52,7 @@ class Custom(Penalty):
 
     `prox` minimises `value(x) + ||x - v||^2 / (2 step)`, and autodiff gives its Jacobian. `step` is
     a scalar, or with `separable=True` an array like `v`. `args` holds arrays, or pytrees of them;
-    new values there never recompile.
+    new values there never recompile. If x is complex, so is v, and the value must be real.
 
     >>> ridge = Custom(
     ...     lambda x, lam: lam * jnp.sum(x**2) / 2,
@@ -87,16 +91,18 @@ class Custom(Penalty):
         return self._separable
 
     def __call__(self, x: Array) -> Array:
-        x = as_floats(x, "x")
-        value = jnp.asarray(self._value(x, *cast_floats(self.args, x.dtype)), x.dtype)
+        x = as_numbers(x, "x")
+        value = checked_value(self, self._value(x, *self._args_for(x)))
+        value = jnp.asarray(value, real_dtype(x.dtype))
         if value.shape:
             raise ValueError(f"Custom's value must return a scalar, not shape {value.shape}")
         return value
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        v = as_floats(v, "v")
-        step = jnp.broadcast_to(jnp.asarray(step, v.dtype), v.shape if self.separable else ())
-        x = jnp.asarray(self._prox(v, step, *cast_floats(self.args, v.dtype)), v.dtype)
+        v = as_numbers(v, "v")
+        step = jnp.asarray(step, real_dtype(v.dtype))
+        step = jnp.broadcast_to(step, v.shape if self.separable else ())
+        x = jnp.asarray(checked_prox(self, v, self._prox(v, step, *self._args_for(v))), v.dtype)
         if x.shape != v.shape:
             raise ValueError(f"Custom's prox returned shape {x.shape} for v of shape {v.shape}")
         return x
@@ -117,16 +123,37 @@ class Custom(Penalty):
         value = self(x)
         return lax.cond(jnp.isposinf(value), nearby, lambda: value)
 
+    def _args_for(self, x: ArraySpec) -> tuple:
+        return in_width_of(x.dtype, self.args) if is_complex(x) else cast_floats(self.args, x.dtype)
+
     def _bind(self, x: ArraySpec) -> Self:
         if not (isinstance(self._value, UserFunction) and isinstance(self._prox, UserFunction)):
             return self
-        args = cast_floats(self.args, x.dtype)
-        step = jax.ShapeDtypeStruct(x.shape if self.separable else (), x.dtype)
+        args = self._args_for(x)
+        step = jax.ShapeDtypeStruct(x.shape if self.separable else (), real_dtype(x.dtype))
         return self._replace(
             _value=hoist(self._value.function, x, *args),
             _prox=hoist(self._prox.function, x, step, *args),
             args=args,
         )
+
+
+def checked_value(g: Penalty, value: Any) -> Any:
+    """The value that a user's code gave, which a cast would strip of an imaginary part."""
+    if holds_complex(value):
+        raise TypeError(f"the value of {type(g).__name__} is complex, but a penalty must be real")
+    return value
+
+
+def checked_prox(g: Penalty, v: ArraySpec, x: Any) -> Any:
+    """The prox x of v that a user's code gave, which is complex just if v is."""
+    if holds_complex(x) != is_complex(v):
+        found, given = ("real", "complex") if is_complex(v) else ("complex", "real")
+        raise TypeError(
+            f"{type(g).__name__}'s prox returned {found} values for a {given} v. If that is "
+            "meant, cast them to v's dtype"
+        )
+    return x
 
 
 def is_users_own(part: Any) -> bool:

@@ -12,7 +12,7 @@ from jaxprox.penalties.guards import divide
 from jaxprox.penalties.pinball import Pinball
 from jaxprox.penalties.separable import L1, BoundedL1, Box, ElasticNet, NonNegative
 from jaxprox.penalties.total_variation import TotalVariation
-from jaxprox.tracing.arrays import Numbers, Shape
+from jaxprox.tracing.arrays import Numbers, Shape, is_complex
 from jaxprox.tracing.control import fori_loop
 
 # Halvings beyond the dtype's digits, since the search starts from the whole range of exponents.
@@ -56,6 +56,8 @@ class Chained(Penalty):
 
     def lambda_max(self, gradient: Array) -> Array:
         """By bisection on the least step at which the prox maps the pull on x to zero."""
+        if is_complex(gradient):
+            return self.lambda_max(jnp.abs(gradient))
         precision, penalized = jnp.finfo(gradient.dtype), self.penalized(gradient.shape)
         fixed, pull = lax.stop_gradient((self, jnp.where(penalized, -gradient, 0)))
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxprox.penalties.guards import divide
+from jaxprox.penalties.guards import divide, quotient
 from jaxprox.penalties.partitions import Partition
 from jaxprox.tracing.control import count, while_loop
 
@@ -78,14 +78,6 @@ def solve_secular(groups: Partition, v: Array, thresholds: Array) -> _Search:
     return while_loop(lambda search: search.running, rise, _Search(least, count(), uneven))
 
 
-def _quotient(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, whose derivatives form no power of `bottom`: that could leave float32."""
-    bottom = jnp.where(bottom == 0, 1, bottom)
-    # XLA would turn a quotient of quotients into one of products, which could too.
-    inverse = 1 / lax.stop_gradient(bottom)
-    return (top * inverse) / (bottom * inverse)
-
-
 class _Linearization(NamedTuple):
     """The Jacobian in v: on each group, `diag(kept) + outer(lost * direction, norm_gradient)`."""
 
@@ -107,15 +99,15 @@ def _linearize(groups: Partition, v: Array, thresholds: Array, norms: Array) -> 
     taken = jnp.where(nonzero, thresholds, 0)
     totals = norms + taken
     kept = jnp.where(thresholds == 0, 1, 0).astype(v.dtype)
-    kept = jnp.where(nonzero, _quotient(norms, totals), kept)
-    direction = _quotient(jnp.where(nonzero, v, 0), totals)
+    kept = jnp.where(nonzero, quotient(norms, totals), kept)
+    direction = quotient(jnp.where(nonzero, v, 0), totals)
     slope = groups.spread(*groups.sums(kept * direction**2))
     return _Linearization(
         groups=groups,
         kept=kept,
-        lost=_quotient(taken, totals),
+        lost=quotient(taken, totals),
         direction=direction,
-        norm_gradient=_quotient(kept * direction, slope),
+        norm_gradient=quotient(kept * direction, slope),
     )
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxprox.penalties import group_shrinkage
 from jaxprox.penalties.guards import Rules, alike, check_scalar, divide, largest
+from jaxprox.penalties.moduli import by_modulus
 from jaxprox.penalties.partitions import Consecutive, Labelled, Partition, as_partition
 from jaxprox.penalties.separable import soft_threshold
 from jaxprox.penalties.weights import Weighted, finite_part, scale, weighted_sum
@@ -45,6 +46,7 @@ def _shrink_jacobian(
     return lambda tangent: apply(groups.arrange(tangent)).reshape(tangent.shape)
 
 
+@by_modulus
 class _GroupNorms(Weighted):
     """A weighted sum of the 2-norms of the groups that `_partition` gives."""
 
@@ -165,6 +167,7 @@ class GroupL2(_GroupNorms):
             self._check_count(size // self.groups.size, f"x of shape {shape}")
 
 
+@by_modulus
 class SparseGroup(GroupL2):
     """`sum(lam_k * (l1_ratio * ||x_k||_1 + (1 - l1_ratio) * ||x_k||_2))` over groups k.
 

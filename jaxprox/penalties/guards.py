@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox.tracing.arrays import Numbers, as_floats
+from jaxprox.tracing.arrays import Numbers, as_numbers, holds_complex, real_dtype
 from jaxprox.tracing.pytree import Pytree
 
 Rules: TypeAlias = dict[str, Array | np.ndarray]
@@ -19,9 +19,10 @@ Rules: TypeAlias = dict[str, Array | np.ndarray]
 
 
 def alike(x: Numbers, *values: Numbers) -> tuple[Array, ...]:
-    """x as floats, then each of `values` in its dtype and, scalars aside, with as many axes."""
-    x = as_floats(x, "x")
-    arrays = [jnp.asarray(value, x.dtype) for value in values]
+    """x, then each of `values` as reals of its precision and, scalars aside, as many axes."""
+    x = as_numbers(x, "x")
+    check_real(values, "a step or a parameter of the penalty")
+    arrays = [jnp.asarray(value, real_dtype(x.dtype)) for value in values]
     return x, *(jnp.array(a, ndmin=x.ndim, copy=False) if a.ndim else a for a in arrays)
 
 
@@ -46,6 +47,14 @@ def nan_where_any(result: Array, *inputs: Numbers) -> Array:
 def divide(top: Numbers, bottom: Numbers) -> Array:
     """`top / bottom`, but zero, with finite derivatives, where `bottom` is zero."""
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def quotient(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, whose derivatives form no power of `bottom`: that could leave float32."""
+    bottom = jnp.where(bottom == 0, 1, bottom)
+    # XLA would turn a quotient of quotients into one of products, which could too.
+    inverse = 1 / lax.stop_gradient(bottom)
+    return (top * inverse) / (bottom * inverse)
 
 
 def largest(values: Array) -> Array:
@@ -73,6 +82,12 @@ def with_derivatives(value: Array, formula: Array) -> Array:
 @with_derivatives.defjvp
 def _with_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return with_derivatives(*primals), tangents[1]
+
+
+def check_real(value: Numbers, name: str) -> None:
+    """Raise if a cast to floats would drop an imaginary part."""
+    if holds_complex(value):
+        raise TypeError(f"{name} is complex, but must be real")
 
 
 def check_scalar(owner: Pytree, *names: str) -> None:

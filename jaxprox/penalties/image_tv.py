@@ -8,13 +8,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxprox.operators import Operator
-from jaxprox.operators.base import row_squares
+from jaxprox.operators.base import row_squares, spectrum_shape
 from jaxprox.penalties.algebra import Compound
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import alike, check_scalar
 from jaxprox.penalties.separable import L1
 from jaxprox.penalties.weights import Weighted, scale, weighted_sum
-from jaxprox.tracing.arrays import Numbers, Shape, as_floats, as_shape
+from jaxprox.tracing.arrays import Numbers, Shape, as_numbers, as_shape, real_dtype
+from jaxprox.tracing.pairs import real_product, times
 from jaxprox.tracing.pytree import static
 
 
@@ -37,7 +38,7 @@ class ImageTV(Weighted, Compound):
         check_scalar(self, "lam")
 
     def __call__(self, x: Array) -> Array:
-        x = as_floats(x, "x")
+        x = as_numbers(x, "x")
         self.check_shape(x.shape)
         return self.norm(self.differences.matvec(x.ravel()))
 
@@ -94,9 +95,11 @@ class Differences(Operator):
 
     def periodic_spectrum(self, dtype: DTypeLike) -> Array:
         """The `gram_spectrum` if the differences wrapped around, which adds rows to these."""
-        height, width = self.image_shape
-        down = jnp.sin(jnp.arange(height, dtype=dtype) * (math.pi / height))
-        across = jnp.sin(jnp.arange(width // 2 + 1, dtype=dtype) * (math.pi / width))
+        sides = zip(self.image_shape, spectrum_shape(self.image_shape, dtype), strict=True)
+        down, across = (
+            jnp.sin(jnp.arange(bins, dtype=real_dtype(dtype)) * (math.pi / side))
+            for side, bins in sides
+        )
         return 4 * (down[:, None] ** 2 + across[None] ** 2)
 
 
@@ -137,8 +140,8 @@ class PairNorms(Weighted):
 
 def _pair_products(u: Array, v: Array) -> Array:
     half = u.size // 2
-    return u[:half] * v[:half] + u[half:] * v[half:]
+    return real_product(u[:half], v[:half]) + real_product(u[half:], v[half:])
 
 
 def _times_pairs(factors: Array, v: Array) -> Array:
-    return (factors[None] * v.reshape(2, -1)).ravel()
+    return times(factors[None], v.reshape(2, -1)).ravel()

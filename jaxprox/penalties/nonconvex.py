@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.guards import Rules, alike, nan_where_any, promoting
+from jaxprox.penalties.moduli import by_modulus
 from jaxprox.penalties.separable import L1, Coordinatewise, soft_threshold
 from jaxprox.penalties.weights import Weighted, finite_part, infinite_if_moved, pin, scale
 from jaxprox.tracing.arrays import Numbers, Shape
@@ -16,6 +17,7 @@ def _size(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
 
 
+@by_modulus
 class _Folded(Weighted, Coordinatewise):
     """A concave function of each `|x|`. `lambda_max` is where zero becomes stationary.
 

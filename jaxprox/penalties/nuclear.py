@@ -7,25 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.penalties.guards import alike, check_scalar, divide
+from jaxprox.penalties.spectral import finite, nan_unless_finite, product
 from jaxprox.penalties.weights import Weighted, finite_part, infinite_if_moved, pin
 from jaxprox.tracing.arrays import Numbers, Shape
-
-
-def _times(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
-def _finite(x: Array) -> Array:
-    # LAPACK may never return from a matrix that is not finite.
-    return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def _nan_unless_finite(result: Array, x: Array) -> Array:
-    return jnp.where(jnp.all(jnp.isfinite(x)), result, jnp.nan)
+from jaxprox.tracing.pairs import adjoint, times
 
 
 def _singular_values(x: Array) -> Array:
-    return _nan_unless_finite(jnp.linalg.svd(_finite(x), compute_uv=False), x)
+    return nan_unless_finite(jnp.linalg.svd(finite(x), compute_uv=False), x)
 
 
 def _derivatives(v: Array, threshold: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -40,7 +29,7 @@ def _derivatives(v: Array, threshold: Array) -> tuple[Callable[[Array], Array], 
     shrunk = jnp.where(above, values - threshold, 0)
 
     def ratio(top: Array, bottom: Array) -> Array:
-        return jnp.where(bottom == 0, (threshold == 0).astype(v.dtype), divide(top, bottom))
+        return jnp.where(bottom == 0, (threshold == 0).astype(top.dtype), divide(top, bottom))
 
     def pairs(operation: Callable[[Array, Array], Array], entries: Array) -> Array:
         return operation(entries[:, None], entries[None, :])
@@ -49,28 +38,30 @@ def _derivatives(v: Array, threshold: Array) -> tuple[Callable[[Array], Array], 
     across = divide(pairs(jnp.subtract, shrunk), gaps)
     symmetric = jnp.where(pairs(jnp.logical_and, kept), 1, across)
     skew = ratio(pairs(jnp.add, shrunk), pairs(jnp.add, values))
-    beyond = ratio(shrunk, values)[None, :]
+    beyond = ratio(shrunk, values)[None, :].astype(v.dtype)
 
     def apply(tangent: Array) -> Array:
-        rotated = _times(tangent, right.T)
-        core = _times(left.T, rotated)
-        mixed = (symmetric * (core + core.T) + skew * (core - core.T)) / 2
-        return _times(_times(left, mixed - core * beyond) + rotated * beyond, right)
+        rotated = product(tangent, adjoint(right))
+        core = product(adjoint(left), rotated)
+        mixed = (times(symmetric, core + adjoint(core)) + times(skew, core - adjoint(core))) / 2
+        return product(product(left, mixed - core * beyond) + rotated * beyond, right)
 
-    return apply, -_times(jnp.where(above[None, :], left, 0), right)
+    return apply, -product(jnp.where(above[None, :], left, 0), right)
 
 
 @jax.custom_jvp
 def _shrink(v: Array, threshold: Array) -> Array:
     left, values, right = jnp.linalg.svd(v, full_matrices=False)
-    shrunk = _times(left * jnp.maximum(values - threshold, 0)[None, :], right)
+    shrunk = product(left * jnp.maximum(values - threshold, 0)[None, :].astype(v.dtype), right)
     return jnp.where(threshold == 0, v, shrunk)
 
 
 @_shrink.defjvp
 def _shrink_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     in_v, in_threshold = _derivatives(*primals)
-    return _shrink(*primals), in_v(tangents[0]) + in_threshold * tangents[1]
+    return _shrink(*primals), in_v(tangents[0]) + in_threshold * tangents[1].astype(
+        in_threshold.dtype
+    )
 
 
 class NuclearNorm(Weighted):
@@ -96,7 +87,7 @@ class NuclearNorm(Weighted):
         self.check_shape(v.shape)
         if v.shape[0] < v.shape[1]:
             return self.prox(v.T, step).T
-        return _nan_unless_finite(pin(_shrink(_finite(v), step * finite_part(lam)), lam), v)
+        return nan_unless_finite(pin(_shrink(finite(v), step * finite_part(lam)), lam), v)
 
     def penalized(self, shape: Shape) -> Array:
         return jnp.broadcast_to(self.lam > 0, shape)

@@ -4,12 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.penalties.guards import Rules, alike, divide, largest, nan_where_any
+from jaxprox.penalties.moduli import real_only
 from jaxprox.penalties.separable import Coordinatewise
 from jaxprox.penalties.weights import Weighted, finite_part, infinite_if_moved, pin
 from jaxprox.tracing.arrays import Numbers, Shape
 from jaxprox.tracing.pytree import floats
 
 
+@real_only
 class Pinball(Weighted, Coordinatewise):
     """`sum(lam * max(quantile * x, (quantile - 1) * x))`.
 

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.numerics.vectors import put_rows, take_rows
+from jaxprox.numerics.vectors import put_rows, ratio, take_rows
 from jaxprox.penalties import L21, BoundedL1, Box, Custom, FreeIntercept, GroupL2, Penalty, Zero
+from jaxprox.penalties.pairs import PairPenalty
 from jaxprox.penalties.partitions import Consecutive, Labelled
 from jaxprox.penalties.separable import Coordinatewise
-from jaxprox.tracing.arrays import Numbers, Shape, per_row
+from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape, per_row
+from jaxprox.tracing.pairs import pair_means, paired_shape, twice
 from jaxprox.tracing.pytree import is_built_in, nodes, static
 
 # A step this much too short for some of a group costs less than solving for an uneven one.
@@ -41,13 +43,17 @@ def separates(penalty: Penalty) -> bool:
     """Whether the penalty is a sum over coordinates or groups, as a working set needs."""
     if isinstance(penalty, FreeIntercept):
         return separates(penalty.g)
+    if isinstance(penalty, PairPenalty):
+        return is_transparent(penalty) and separates(penalty.g)
     return penalty.separable or isinstance(penalty, GroupL2 | L21)
 
 
-def run_length(penalty: Penalty, x: Array) -> int:
+def run_length(penalty: Penalty, x: ArraySpec) -> int:
     """How many consecutive rows of x the penalty keeps or drops together, if that is fixed."""
     if isinstance(penalty, FreeIntercept):
         return run_length(penalty.g, x)
+    if isinstance(penalty, PairPenalty):
+        return 2 * run_length(penalty.g, x)
     is_regular = type(penalty) is GroupL2 and isinstance(penalty.groups, Consecutive)
     return penalty.groups.size if is_regular and x.ndim == 1 else 1  # type: ignore[attr-defined]
 
@@ -64,6 +70,8 @@ def evened(penalty: Penalty, metric: Array) -> Array:
             return metric.at[:-1].set(evened(penalty.g, metric[:-1]))
         case ExceptFreeRows():
             return penalty.choose(metric, evened(penalty.g, penalty.choose(0, metric)))
+        case PairPenalty() if metric.ndim and penalty.shape:
+            return twice(evened(penalty.g, pair_means(metric)))
         case GroupL2() | L21():
             groups = (
                 penalty.groups if isinstance(penalty, GroupL2) else Consecutive(metric.shape[1])
@@ -142,6 +150,23 @@ def _(penalty: FreeIntercept, rows: Rows) -> Penalty:
     return ExceptFreeRows(inner, rows.indices == last)
 
 
+@gather.register
+def _(penalty: PairPenalty, rows: Rows) -> Penalty:
+    def on(numbers: Array, in_order: bool) -> PairPenalty:
+        inner = gather(penalty.g, Rows(numbers, penalty.shape, in_order))
+        return PairPenalty(inner, (len(numbers), *penalty.shape[1:]))
+
+    numbers, height = rows.indices // 2, penalty.shape[0]
+    if rows.in_order:
+        return on(numbers[::2], run_length(penalty.g, jax.ShapeDtypeStruct(rows.shape, float)) > 1)
+    # A number goes where one of its parts is. The other may be missing.
+    places = jnp.arange(len(numbers), dtype=numbers.dtype)
+    homes = jnp.zeros(height + 1, places.dtype).at[numbers].max(places, mode="drop")
+    homes = jnp.where(numbers < height, take_rows(homes, numbers), places)
+    pairs = on(jnp.where(homes == places, numbers, height), False)
+    return _SomeParts(pairs, 2 * homes + rows.indices % 2, paired_shape(pairs.shape))
+
+
 class ExceptFreeRows(Penalty):
     """g on all but the `free` rows."""
 
@@ -183,8 +208,11 @@ class _Embedded(Penalty):
         return self.g.finite_value(self._whole(x, 0))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
-        steps = self._whole(step * jnp.ones_like(v), 1)
+        steps = self._steps(step * jnp.ones_like(v.real))
         return Rows(self.indices, self.shape).take(self.g.prox(self._whole(v, 0), steps))
+
+    def _steps(self, steps: Array) -> Array:
+        return self._whole(steps, 1)
 
     @property
     def separable(self) -> bool:
@@ -192,3 +220,14 @@ class _Embedded(Penalty):
 
     def pool(self, metric: Array) -> Array:
         return metric
+
+
+class _SomeParts(_Embedded):
+    """The same for a g on pairs, where a part that is missing takes the step of the other."""
+
+    def _steps(self, steps: Array) -> Array:
+        present = self._whole(jnp.ones_like(steps), 0)
+        return twice(ratio(pair_means(self._whole(steps, 0)), pair_means(present), otherwise=1))
+
+    def pool(self, metric: Array) -> Array:
+        return Rows(self.indices, self.shape).take(self._steps(metric))

@@ -15,6 +15,7 @@ from jaxprox.penalties.guards import (
     nan_where_any,
     promoting,
 )
+from jaxprox.penalties.moduli import by_modulus, real_only
 from jaxprox.penalties.weights import (
     Weighted,
     finite_part,
@@ -58,6 +59,7 @@ class _Bounded(Coordinatewise):
         super().__post_init__()
 
 
+@by_modulus
 class L1(Weighted, Coordinatewise):
     """`sum(lam * |x|)`; `lam` is a scalar or a weight for each coordinate.
 
@@ -87,6 +89,7 @@ class L1(Weighted, Coordinatewise):
         return largest(divide(jnp.abs(gradient), finite_part(lam)))
 
 
+@by_modulus
 class ElasticNet(Weighted, Coordinatewise):
     """`sum(lam * (l1_ratio * |x| + (1 - l1_ratio) / 2 * x^2))`.
 
@@ -122,6 +125,7 @@ class ElasticNet(Weighted, Coordinatewise):
         return largest(divide(jnp.abs(gradient), finite_part(lam) * ratio))
 
 
+@real_only
 class Box(Constraint, _Bounded):
     """`lower <= x <= upper`; each bound is a scalar or an array. None or infinity is no bound.
 
@@ -143,6 +147,7 @@ class Box(Constraint, _Bounded):
         return clip(*alike(v, self.lower, self.upper))
 
 
+@real_only
 class NonNegative(Constraint, Coordinatewise):
     """`x >= 0`."""
 
@@ -153,6 +158,7 @@ class NonNegative(Constraint, Coordinatewise):
         return jnp.where(v <= 0, 0, v)
 
 
+@real_only
 class BoundedL1(Weighted, _Bounded):
     """`sum(lam * |x|)` subject to `lower <= x <= upper`. Bounds of 0 and None fix a sign.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.penalties.guards import Rules, alike, divide, largest, nan_if_any
+from jaxprox.penalties.moduli import by_modulus
 from jaxprox.penalties.taut_string import (
     Splitting,
     block_means,
@@ -30,6 +31,7 @@ def _sorted_sizes(x: Array) -> Array:
     return jnp.sort(jnp.abs(jnp.ravel(x)), descending=True)
 
 
+@by_modulus
 class SLOPE(Weighted):
     """`sum(lam[i] * |x|_(i))`, where `|x|_(i)` is the i-th largest magnitude in x.
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxprox.penalties.guards import alike, nan_if_any
 from jaxprox.penalties.taut_string import Splitting, block_starts, block_values, find_jumps
 from jaxprox.penalties.weights import Weighted, finite_part, scale, weighted_sum
-from jaxprox.tracing.arrays import Numbers, Shape
+from jaxprox.tracing.arrays import Numbers, Shape, is_complex
 
 
 def _sure_jumps(v: Array, price: Array, mass: Array | None) -> Array:
@@ -30,7 +30,8 @@ class TotalVariation(Weighted):
     """`sum(lam * |x[i + 1] - x[i]|)` along the raveled x, with an exact prox.
 
     `lam` is a scalar or a weight for each of the n - 1 differences; an infinite one ties its
-    two coordinates together. The prox takes a step for each coordinate.
+    two coordinates together. The prox takes a step for each coordinate. A complex x has no
+    such prox, and is solved with multipliers.
 
     >>> TotalVariation(1.0).prox(jnp.array([0.0, 1.0, 5.0, 6.0])).tolist()
     [1.0, 1.0, 5.0, 5.0]
@@ -42,6 +43,11 @@ class TotalVariation(Weighted):
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
         flat, step, lam = alike(jnp.ravel(v), step, self.lam)
+        if is_complex(flat):
+            raise TypeError(
+                "TotalVariation of a complex x has no prox, so only minimize, path and "
+                "cross_validate take it"
+            )
         # In units of the shortest step no mass is above 1, so no product with v overflows.
         shortest = lax.stop_gradient(jnp.min(step)) if step.ndim else step
         mass = 1 / (step.ravel() * (1 / shortest)) if step.ndim else None

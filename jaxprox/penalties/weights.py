@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprox.numerics.vectors import exact_sum
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.guards import Rules, promoting
+from jaxprox.penalties.guards import Rules, check_real, promoting
 from jaxprox.tracing.arrays import Numbers
 from jaxprox.tracing.pytree import floats
 
@@ -59,6 +59,7 @@ class Weighted(Penalty):
     @promoting()
     def scaled(self, factor: Numbers) -> Self:
         """This penalty with `lam` multiplied by `factor`. Weights of zero or infinity stay so."""
+        check_real(factor, "the factor on lam")
         factor = jnp.asarray(factor)
         lam = scale(self.lam, finite_part(factor))
         return self._replace(lam=jnp.where(is_pinned(factor) & (self.lam > 0), jnp.inf, lam))

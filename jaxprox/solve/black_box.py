@@ -1,5 +1,6 @@
 """From a plain function or a model, and its `args`, to the forms that the solvers take."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox.losses.pairs import loss_on_pairs
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox, ModelFit
 from jaxprox.operators.sparse import Sparse, is_sparse
 from jaxprox.solve.layout import Layout, spells_array
-from jaxprox.tracing.arrays import Shape, is_floating, real_view, to_device
+from jaxprox.tracing.arrays import Shape, is_complex, is_floating, real_view, to_device, view
 from jaxprox.tracing.closures import hoist, private
+from jaxprox.tracing.pairs import in_width_of, to_pairs
 from jaxprox.tracing.pytree import bind
 
 
@@ -25,13 +28,22 @@ def read_black_box(
     f = _no_smooth_term if f is None else f
     if not callable(f):
         raise TypeError(f"f must be a Datafit or a function, not {type(f).__name__}")
-    return _traced(_checked(f, "f", (), x.dtype, has_aux), args, x, layout)
+    read = functools.partial(real_view, name="the value of f")
+    return _traced(_checked(f, "f", (), read, x.dtype, has_aux), args, x, layout)
 
 
 def read_model_fit(f: Datafit, args: tuple, x: Array, layout: Layout, has_aux: bool) -> ModelFit:
-    """A datafit with its model traced likewise."""
-    model = _checked(f.A, "the model", f.loss.shape, x.dtype, has_aux)
-    return ModelFit(bind(f.loss, x), _traced(model, args, x, layout))
+    """A datafit with its model traced likewise. Complex predictions become pairs of reals."""
+
+    def read(value: Any) -> Any:
+        value = view(value, "the value of the model")
+        return to_pairs(jnp.asarray(value)) if is_complex(value) or has_complex_data else value
+
+    has_complex_data = f.loss._has_complex_data
+    model = _checked(f.A, "the model", f.loss.shape, read, x.dtype, has_aux)
+    traced = _traced(model, args, x, layout)
+    gives_pairs = traced.function.jaxpr.outvars[0].aval.shape != f.loss.shape
+    return ModelFit(loss_on_pairs(f.loss, x) if gives_pairs else bind(f.loss, x), traced)
 
 
 def _no_smooth_term(*_: Any) -> float:
@@ -43,6 +55,7 @@ def _traced(function: Callable, args: tuple, x: Array, layout: Layout) -> BlackB
     # Integers, strings and functions may shape the computation, so they are not traced.
     arrays = [leaf for leaf in leaves if _is_data(leaf)]
     data = [to_device(a, "args", x.dtype) if is_floating(a) else private(a) for a in arrays]
+    data = in_width_of(x.dtype, data) if layout.complex_at else data
 
     def of_data(x: Array, data: list[Array]) -> tuple[Array, Any]:
         supply = iter(data)
@@ -70,17 +83,12 @@ def _as_argument(value: Any) -> Any:
     try:
         # A table's first row shows a column of text at once, however long it is.
         if hasattr(value, "iloc"):
-            _as_array(value.iloc[:1])
-        return _as_array(value)
+            view(value.iloc[:1], "an entry of args")
+        return view(value, "an entry of args")
     except (TypeError, ValueError):
         if isinstance(value, list):
             raise
         return value
-
-
-def _as_array(value: Any) -> Any:
-    # A real f may well read complex data, such as Fourier samples.
-    return np.asarray(value) if np.iscomplexobj(value) else real_view(value, "an entry of args")
 
 
 def _is_data(value: Any) -> bool:
@@ -98,9 +106,9 @@ def _would_wrap(array: Any) -> bool:
 
 
 def _checked(
-    function: Callable, name: str, shape: Shape, dtype: np.dtype, has_aux: bool
+    function: Callable, name: str, shape: Shape, read: Callable, dtype: np.dtype, has_aux: bool
 ) -> Callable:
-    """`function` as one that returns an array of this shape and dtype, and its aux or None."""
+    """`function`, whose value has this shape, as one that `read`s that; and its aux or None."""
 
     def call(*args: Any) -> tuple[Array, Any]:
         try:
@@ -115,7 +123,7 @@ def _checked(
             raise ValueError(f"with has_aux=True, {name} must return a pair (value, aux)")
         value, aux = output if has_aux else (output, None)
         _check_output(value, name, shape)
-        return jnp.asarray(real_view(value, f"the value of {name}"), dtype), aux
+        return jnp.asarray(read(value), dtype), aux
 
     return call
 

@@ -18,6 +18,7 @@ from jaxprox.lagrangian.assessment import Duals
 from jaxprox.objective.problem import Problem
 from jaxprox.solve.conditions import ProxConditions
 from jaxprox.solve.multiplier_conditions import MultiplierConditions
+from jaxprox.tracing.arrays import is_complex
 from jaxprox.tracing.varying import summed_like
 
 Answer = tuple[Array, Array | None]
@@ -126,7 +127,8 @@ def _nan_unless(success: Array, tangent: Array, sources: Any) -> Array:
 
     A factor of NaN on `tangent` would not do: in reverse mode the prox's `where` can drop it.
     """
-    moving = [leaf for leaf in _moving(sources).values() if leaf.dtype == tangent.dtype]
+    parts = [a.real + a.imag if is_complex(a) else a for a in _moving(sources).values()]
+    moving = [leaf for leaf in parts if leaf.dtype == tangent.dtype]
     total = summed_like(success, sum(map(jnp.sum, moving), jnp.zeros((), tangent.dtype)))
     # The tangent of an infinite weight may be infinite, and must not meet the zero.
     return tangent + jnp.where(success, 0, jnp.nan).astype(tangent.dtype) * jnp.where(

@@ -13,14 +13,17 @@ from jaxprox.methods.base import Method
 from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import ModelFit
 from jaxprox.objective.problem import Problem
+from jaxprox.operators.pairs import gives_complex
 from jaxprox.penalties import Penalty
 from jaxprox.solve.intake import read_problem
 from jaxprox.solve.layout import Layout, read_start, widest_float
 from jaxprox.solve.leeway import leeway_for
 from jaxprox.solve.options import Options, read_options
 from jaxprox.tracing import sharding, varying
+from jaxprox.tracing.arrays import is_complex, is_floating
 from jaxprox.tracing.closures import Closure
 from jaxprox.tracing.compiling import quick_jit
+from jaxprox.tracing.pairs import as_complex
 from jaxprox.tracing.pytree import Pytree, nodes, static
 
 P = ParamSpec("P")
@@ -84,14 +87,16 @@ def _problem_axes(problem: Problem) -> varying.Axes:
 
 
 def default_start(f: Any, x0: Any) -> Any:
-    """`x0`, or if that is None, zeros that fit the `Datafit` f."""
+    """`x0`, or if that is None, zeros that fit the `Datafit` f: complex ones if its data are."""
     if x0 is not None:
         return x0
     if not isinstance(f, Datafit):
         raise TypeError("x0 is needed unless f is a Datafit, which knows the shape of x")
     # Python numbers have no width of their own, and follow the arrays beside them.
-    typed = [leaf for leaf in jax.tree.leaves(f) if not getattr(leaf, "weak_type", False)]
-    return np.zeros(f.x_shape, widest_float(typed))
+    fields = [value for node in nodes(f) for value in vars(node).values()]
+    data = [*filter(is_floating, jax.tree.leaves(f)), *filter(is_complex, fields)]
+    x = np.zeros(f.x_shape, widest_float(a for a in data if not getattr(a, "weak_type", False)))
+    return as_complex(x) if f.loss._has_complex_data or gives_complex(f.A, x) else x
 
 
 def compiled(function: Callable[Concatenate[Task, P], T]) -> Callable[Concatenate[Task, P], T]:

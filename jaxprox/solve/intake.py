@@ -8,18 +8,22 @@ from jax import Array
 
 from jaxprox.lagrangian.structure import with_structure
 from jaxprox.lagrangian.terms import Split
+from jaxprox.losses.pairs import PairLoss, loss_on_pairs
 from jaxprox.objective.datafit import Datafit, Model
 from jaxprox.objective.functions import BlackBox, ModelFit
+from jaxprox.objective.pairs import PairProblem
 from jaxprox.objective.problem import Problem
+from jaxprox.operators.pairs import gives_complex, operator_on_pairs
 from jaxprox.penalties import Penalty, as_penalty
 from jaxprox.penalties.algebra import Composed, Sum, has_prox
 from jaxprox.penalties.coercive import is_known_coercive
-from jaxprox.penalties.tree import PerLeaf
 from jaxprox.solve.black_box import read_black_box, read_model_fit
 from jaxprox.solve.layout import Layout
-from jaxprox.solve.sums import over_leaves, split
+from jaxprox.solve.pairs import penalty_on_pairs, per_leaf
+from jaxprox.solve.sums import over_leaves, ready, split
 from jaxprox.tracing.arrays import cast_floats, is_staging, is_traced
 from jaxprox.tracing.closures import hoisting_for, with_numbers_alike
+from jaxprox.tracing.pairs import complex_dtype
 from jaxprox.tracing.pytree import bind
 
 
@@ -31,7 +35,9 @@ def read_problem(f: Any, g: Any, args: Any, x: Array, layout: Layout, has_aux: b
     if isinstance(g, Split):
         g = with_structure(f, g, x)
     # In the user's own program g's known numbers are constants. In a plain call they may change.
-    problem = Problem(f, g, coercive=is_staging() and is_known_coercive(g))
+    has_pairs = layout.complex_at or isinstance(getattr(f, "loss", None), PairLoss)
+    kind = PairProblem if has_pairs else Problem
+    problem = kind(f, g, coercive=is_staging() and is_known_coercive(g))
     problem = problem._replace(g=jax.tree.map(_cheap_to_cast, g))
     return cast_floats(with_numbers_alike(problem), x.dtype)
 
@@ -57,12 +63,18 @@ def _read_smooth(
 def _read_datafit(f: Datafit, args: tuple, x: Array, layout: Layout) -> Datafit:
     if args:
         raise TypeError("args go to a plain function; a Datafit already holds its data")
-    if not layout.is_array or x.shape != f.x_shape:
+    if not layout.is_array or layout.shapes[0] != f.x_shape:
         given = layout.shapes[0] if len(layout.shapes) == 1 else layout.shapes
         raise ValueError(
             f"x0 has shape {given}, but A has shape {f.A.shape}, so x needs shape {f.x_shape}"
         )
-    return bind(f, x)
+    if not (layout.complex_at or f.loss._has_complex_data):
+        # A user's function shows what it gives only once it is traced.
+        real = bind(f, x)
+        if not gives_complex(real.A, x):
+            return real
+    own = jax.ShapeDtypeStruct(f.x_shape, complex_dtype(x.dtype) if layout.complex_at else x.dtype)
+    return f._replace(loss=loss_on_pairs(f.loss, x), A=operator_on_pairs(f.A, own))
 
 
 def _read_penalty(g: Any, x: Array, layout: Layout) -> Penalty:
@@ -70,7 +82,7 @@ def _read_penalty(g: Any, x: Array, layout: Layout) -> Penalty:
     if not has_prox(penalty):
         return split(penalty, x)
     penalty.check_shape(x.shape)
-    return bind(penalty, jax.ShapeDtypeStruct(x.shape, x.dtype))
+    return ready(penalty, jax.ShapeDtypeStruct(x.shape, x.dtype))
 
 
 def _as_one_penalty(g: Any, layout: Layout) -> Penalty:
@@ -80,7 +92,8 @@ def _as_one_penalty(g: Any, layout: Layout) -> Penalty:
         return node is None or hasattr(node, "prox")
 
     if layout.is_array or g is None:
-        return as_penalty(g)
+        g = as_penalty(g)
+        return penalty_on_pairs(g, layout.shapes[0]) if layout.complex_at else g
     if isinstance(g, Sum | Composed):
         return over_leaves(g, layout)
     positions = layout.without_others().tree_of(range(len(layout.shapes)))
@@ -94,4 +107,4 @@ def _as_one_penalty(g: Any, layout: Layout) -> Penalty:
         for penalty, subtree in zip(given, subtrees, strict=True)
         for _ in jax.tree.leaves(subtree)
     ]
-    return PerLeaf(tuple(penalties), layout.shapes)
+    return per_leaf(penalties, layout)

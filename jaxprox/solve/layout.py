@@ -13,34 +13,50 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxprox.tracing import sharding
-from jaxprox.tracing.arrays import Shape, as_real, is_floating
+from jaxprox.tracing.arrays import Shape, is_complex, is_floating, own_copy, real_dtype, view
+from jaxprox.tracing.pairs import complex_dtype, from_pairs, paired_shape, to_pairs
 from jaxprox.tracing.pytree import Pytree
 
 T = TypeVar("T", bound=Pytree)
 
 
 class Layout(NamedTuple):
-    """How the user's x maps to the solver's array: as it is, or a pytree's leaves end to end."""
+    """How the user's x maps to the solver's array: as it is, or a pytree's leaves end to end.
+
+    A complex array goes in as its pairs of reals.
+    """
 
     structure: PyTreeDef
     shapes: tuple[Shape, ...]
     """Those of the leaves that are unknowns."""
     others: tuple[tuple[int, Any], ...] = ()
     """The leaves that only pass through, each with its position among all the leaves."""
+    complex_at: tuple[int, ...] = ()
+    """The positions, among the unknowns, of those that are complex."""
+
+    @property
+    def real_shapes(self) -> tuple[Shape, ...]:
+        """The `shapes` that the solver sees."""
+        shapes = enumerate(self.shapes)
+        return tuple(paired_shape(own) if at in self.complex_at else own for at, own in shapes)
 
     @property
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.structure) and self.shapes != ((),)
 
     def pack(self, tree: Any) -> Array:
-        return tree if self.is_array else _end_to_end(jax.tree.leaves(tree))
+        leaves = [_pairs(leaf) if is_complex(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+        return leaves[0] if self.is_array else _end_to_end(leaves)
 
     def unpack(self, x: Array) -> Any:
-        chex.assert_size(x, sum(map(math.prod, self.shapes)))
+        shapes = self.real_shapes
+        chex.assert_size(x, sum(map(math.prod, shapes)))
         if self.is_array:
-            return x
-        pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+            return from_pairs(x) if self.complex_at else x
+        pieces = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        leaves = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        for at in self.complex_at:
+            leaves[at] = from_pairs(leaves[at], self.shapes[at])
         return self.tree_of(leaves)
 
     def tree_of(self, unknowns: Iterable[Any]) -> Any:
@@ -53,6 +69,11 @@ class Layout(NamedTuple):
     def without_others(self) -> "Layout":
         """With None for what passes through, which `jit` could neither take nor return."""
         return self._replace(others=tuple((position, None) for position, _ in self.others))
+
+
+@jax.jit
+def _pairs(z: Array) -> Array:
+    return sharding.partitioned_automatically(to_pairs, z)
 
 
 @jax.jit
@@ -69,7 +90,7 @@ def read_start(x0: Any) -> tuple[Array, Layout]:
     if isinstance(x0, tuple) and not hasattr(x0, "_fields") and spells_array(list(x0)):
         leaves, structure = jax.tree.flatten(np.asarray(x0))
     leaves, others = _set_apart(leaves)
-    arrays = [as_real(leaf, "x0") for leaf in leaves]
+    arrays = [own_copy(view(leaf, "x0")) for leaf in leaves]
     if sum(array.size for array in arrays) == 0:
         raise ValueError("x0 is empty")
     # Python numbers have no width of their own, and follow the arrays beside them.
@@ -77,8 +98,10 @@ def read_start(x0: Any) -> tuple[Array, Layout]:
     dtype = widest_float(typed)
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"x0 has dtype {dtype}; a solve needs float32 or float64")
-    layout = Layout(structure, tuple(array.shape for array in arrays), others)
-    return layout.pack(layout.without_others().tree_of(a.astype(dtype) for a in arrays)), layout
+    complex_at = tuple(at for at, array in enumerate(arrays) if is_complex(array))
+    layout = Layout(structure, tuple(array.shape for array in arrays), others, complex_at)
+    arrays = [a.astype(complex_dtype(dtype) if is_complex(a) else dtype) for a in arrays]
+    return layout.pack(arrays), layout
 
 
 def with_others_of(x0: Any, found: T) -> T:
@@ -107,8 +130,9 @@ def _holds_numbers(leaf: Any) -> bool:
 
 
 def widest_float(arrays: Iterable[Any]) -> np.dtype:
-    """The widest dtype of the floats among `arrays`, or JAX's default if there are none."""
-    dtypes = [array.dtype for array in arrays if is_floating(array)] or [np.dtype(float)]
+    """The widest dtype of the floats and complex parts in `arrays`; without any, JAX's default."""
+    dtypes = [real_dtype(a.dtype) for a in arrays if is_floating(a) or is_complex(a)]
+    dtypes = dtypes or [np.dtype(float)]
     return np.dtype(jax.dtypes.canonicalize_dtype(max(dtypes, key=lambda dtype: dtype.itemsize)))
 
 

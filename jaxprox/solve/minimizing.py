@@ -20,7 +20,7 @@ from jaxprox.solve.layout import with_others_of
 from jaxprox.solve.options import Options
 from jaxprox.solve.quantile import with_loss_as_term
 from jaxprox.solve.stages import in_two_stages
-from jaxprox.solve.sums import read_multipliers
+from jaxprox.solve.sums import listed_multipliers, read_multipliers
 from jaxprox.tracing import varying
 from jaxprox.tracing.control import scan
 
@@ -49,7 +49,8 @@ def minimize(
         g: A penalty, or None for zero. For a pytree x, one penalty that applies to each leaf, or
             a tree of them like x. Sums `g1 + g2` and penalties of a map `h.of(c)` are solved by
             a method of multipliers, whose steps are its rounds.
-        x0: The start: an array or a pytree of arrays. Its dtype is the dtype of the solve.
+        x0: The start: an array or a pytree of arrays. Its dtype is the dtype of the solve,
+            and an array that is complex here is a complex unknown.
             Leaves that are not numbers, such as functions, flags and keys, pass through.
         args: Further arguments of a plain f or of a model. New arrays here do not recompile.
         method: One of `jaxprox.methods`; by default `ProxNewton()`.
@@ -160,6 +161,6 @@ def _path_with_derivatives(task: Task, lams: Array, results: Result) -> Result:
 def _with_derivatives(task: Task, result: Result) -> Result:
     problem, duals = with_loss_as_term(task.problem, task.x), result.multipliers or None
     x, y, fun = derivatives.attach_derivatives(problem, result.x, result.fun, result.success, duals)  # type: ignore[arg-type]
-    listed = () if y is None else take_terms(problem)[1].listed_multipliers(y)
+    listed = () if y is None else listed_multipliers(take_terms(problem)[1], y)
     aux = task.problem.aux(x)
     return result._replace(x=task.layout.unpack(x), fun=fun, aux=aux, multipliers=listed)

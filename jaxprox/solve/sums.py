@@ -1,6 +1,10 @@
-"""From a penalty that has no prox to the `Split` that the augmented Lagrangian method takes."""
+"""From a penalty that has no prox to the `Split` that the augmented Lagrangian method takes.
+
+Here a `Spec` may be complex. The maps that come out take and give pairs of reals in its place.
+"""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +15,8 @@ from jax import Array
 
 from jaxprox.lagrangian.terms import Chain, Rows, Split
 from jaxprox.operators import Operator
-from jaxprox.penalties import ImageTV, Penalty, PerLeaf, Zero
+from jaxprox.operators.pairs import gives_complex, operator_on_pairs
+from jaxprox.penalties import ImageTV, Penalty, Zero
 from jaxprox.penalties.algebra import (
     Composed,
     Sum,
@@ -23,9 +28,20 @@ from jaxprox.penalties.algebra import (
     summands,
 )
 from jaxprox.penalties.blockwise import Blockwise
+from jaxprox.penalties.custom import checked_prox, checked_value, has_own_prox
+from jaxprox.penalties.pairs import PairPenalty
 from jaxprox.solve.layout import Layout
-from jaxprox.tracing.arrays import Shape, as_floats, cast_floats
+from jaxprox.solve.pairs import Jumps, for_complex, penalty_on_pairs, per_leaf
+from jaxprox.tracing.arrays import (
+    Shape,
+    as_floats,
+    as_numbers,
+    cast_floats,
+    holds_complex,
+    is_complex,
+)
 from jaxprox.tracing.closures import hoist
+from jaxprox.tracing.pairs import complex_dtype, from_pairs, in_width_of, paired_spec, to_pairs
 from jaxprox.tracing.pytree import bind
 
 Spec = jax.ShapeDtypeStruct
@@ -44,7 +60,7 @@ def over_leaves(g: Penalty, layout: Layout) -> Penalty:
     """g on the leaves of a pytree end to end: c takes the whole tree, and the rest each leaf."""
     whole = [term for term in summands(g) if isinstance(term, Composed)]
     each = Sum(tuple(term for term in summands(g) if not isinstance(term, Composed)))
-    leafwise = [PerLeaf((each,) * len(layout.shapes), layout.shapes)] if each.terms else []
+    leafwise = [per_leaf([each] * len(layout.shapes), layout)] if each.terms else []
     return Sum((*leafwise, *(_unpacking(term, layout) for term in whole)))
 
 
@@ -68,7 +84,7 @@ def split(g: Penalty, x: Array) -> Split:
     # A term without rows still has its place among the multipliers.
     penalties = tuple(term.h if all(term.shape) else Zero() for term in terms)
     return Split(
-        kept=bind(kept, spec),
+        kept=ready(kept, spec),
         h=Rows(penalties, tuple(term.shape for term in terms)),
         maps=tuple(term.chain for term in terms),
         listed=tuple(term.listed for term in terms),
@@ -76,18 +92,35 @@ def split(g: Penalty, x: Array) -> Split:
     )
 
 
+def ready(g: Penalty, x: Spec) -> Penalty:
+    """g, which has a prox, bound to the real x."""
+    g = bind(g, x)
+    if has_own_prox(g) and holds_complex(g):
+        # A user's complex numbers may reach the results, and the solver's casts would hide that.
+        value, nearby = jax.eval_shape(
+            lambda g, x: (g(x), g.prox(x, 1.0)), in_width_of(x.dtype, g), x
+        )
+        checked_value(g, value)
+        checked_prox(g, x, nearby)
+    return g
+
+
 def _take_apart(g: Penalty, x: Spec) -> tuple[Penalty, list[_Term]]:
     """The part of g to keep, and the terms that make up the rest."""
     g.check_shape(x.shape)
     if has_prox(g):
         return g, []
-    if isinstance(g, ImageTV):
-        raveled = () if len(x.shape) == 1 else _read_map(jnp.ravel, x)[0]
-        return Zero(), [_Term(g.norm, (*raveled, g.differences), g.differences.shape[:1])]
+    if isinstance(g, PairPenalty):
+        kept, terms = _take_apart(g.g, g.spec(x))
+        return penalty_on_pairs(kept, g.shape), terms
+    if isinstance(g, ImageTV | Jumps):
+        raveled, flat = ((), x) if len(x.shape) == 1 else _read_map(jnp.ravel, x)
+        chain, value = _read_map(g.differences, flat)
+        return Zero(), [_term(g.norm, value)._replace(chain=raveled + chain)]
     if isinstance(g, Composed):
         with naming(g):
-            chain, shape = _read_map(g.c, x)
-            terms = _as_terms(g.h, Spec(shape, x.dtype))
+            chain, value = _read_map(g.c, x)
+            terms = _as_terms(for_complex(g.h) if is_complex(value) else g.h, value)
         return Zero(), [
             term._replace(chain=chain + term.chain, listed=describe(g)) for term in terms
         ]
@@ -129,17 +162,45 @@ def _as_terms(h: Penalty, x: Spec) -> list[_Term]:
             f"{describe(kept)} is not convex. Only one term of a sum may be nonconvex, and that "
             "one must be of x itself"
         )
-    return [_Term(bind(kept, x), (), x.shape), *terms]
+    return [_term(kept, x), *terms]
 
 
-def _read_map(c: Operator | Callable, x: Spec) -> tuple[Chain, Shape]:
-    """c made ready for a solve, and the shape of its value."""
+def _term(h: Penalty, x: Spec) -> _Term:
+    real = paired_spec(x)
+    return _Term(ready(PairPenalty(h, x.shape) if is_complex(x) else h, real), (), real.shape)
+
+
+def _read_map(c: Operator | Callable, x: Spec) -> tuple[Chain, Spec]:
+    """c made ready for a solve, and what its value is like."""
     if not isinstance(c, Operator):
-        closure = hoist(lambda x: apply_map(c, x).astype(x.dtype), x)
-        return (closure,), closure.jaxpr.outvars[0].aval.shape
+        return _read_function(c, x)
     if len(x.shape) > 2 or x.shape[:1] != c.shape[1:]:
         raise ValueError(f"a matrix of shape {c.shape} cannot take x of shape {x.shape}")
-    return (bind(cast_floats(c, x.dtype), x),), (c.shape[0], *x.shape[1:])
+    shape = (c.shape[0], *x.shape[1:])
+    if not is_complex(x) and not gives_complex(real := bind(cast_floats(c, x.dtype), x), x):
+        return (real,), Spec(shape, x.dtype)
+    return (operator_on_pairs(c, x),), Spec(shape, complex_dtype(x.dtype))
+
+
+def _read_function(c: Callable, x: Spec) -> tuple[Chain, Spec]:
+    values = []
+
+    def on_reals(reals: Array) -> Array:
+        value = in_width_of(
+            x.dtype, apply_map(c, from_pairs(reals, x.shape) if is_complex(x) else reals)
+        )
+        values.append(Spec(value.shape, value.dtype))
+        return to_pairs(value) if is_complex(value) else value
+
+    return (hoist(on_reals, paired_spec(x)),), values[0]
+
+
+def listed_multipliers(g: Split, rows: Array) -> tuple[Array, ...]:
+    """Those of the terms that the user wrote with `.of`, each like its `c(x)`."""
+    listed = zip(
+        itertools.compress(g.h.penalties, g.listed), g.listed_multipliers(rows), strict=True
+    )
+    return tuple(from_pairs(y, h.shape) if isinstance(h, PairPenalty) else y for h, y in listed)
 
 
 def read_multipliers(g: Penalty, given: Any, x: Array) -> list | None:
@@ -156,9 +217,15 @@ def read_multipliers(g: Penalty, given: Any, x: Array) -> list | None:
     if not isinstance(g, Split):
         return None
     arrays, pieces = iter(given), []
-    for name, shape in zip(g.listed, g.h.shapes, strict=True):
-        own = as_floats(next(arrays), f"the multiplier of {name}") if name else np.zeros(shape)
-        if own.shape != shape:
-            raise ValueError(f"the multiplier of {name} needs shape {shape}, not {own.shape}")
+    for name, h, shape in zip(g.listed, g.h.penalties, g.h.shapes, strict=True):
+        own = _read_multiplier(next(arrays), name, h, shape) if name else np.zeros(shape)
         pieces.append(own.astype(x.dtype))
     return pieces
+
+
+def _read_multiplier(given: Any, term: str, h: Penalty, shape: Shape) -> Array:
+    read, shape = (as_numbers, h.shape) if isinstance(h, PairPenalty) else (as_floats, shape)
+    own = read(given, f"the multiplier of {term}")
+    if own.shape != shape:
+        raise ValueError(f"the multiplier of {term} needs shape {shape}, not {own.shape}")
+    return to_pairs(own) if isinstance(h, PairPenalty) else own

@@ -35,17 +35,26 @@ def is_staging() -> bool:
 
 def as_real(value: Numbers, name: str) -> Any:
     """`value` as a NumPy or JAX array of booleans, integers or floats, safe from later changes."""
-    array = real_view(value, name)
+    return own_copy(real_view(value, name))
+
+
+def own_copy(array: Any) -> Any:
+    """`array`, safe from later changes."""
     return array if isinstance(array, jax.Array) else _private_copy(array, array.dtype)
 
 
 def real_view(value: Numbers, name: str) -> Any:
     """`as_real` without the copy: read it at once, or pass it to `to_device` or `as_floats`."""
-    if not isinstance(value, jax.Array):
-        value = _stacked(value, name) if is_traced(value) else _as_numpy(value, name)
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex; only real numbers are supported")
-    return value
+    if is_complex(array := view(value, name)):
+        raise TypeError(f"{name} is complex, but must be real")
+    return array
+
+
+def view(value: Numbers, name: str) -> Any:
+    """`real_view` for a value that may be complex."""
+    if isinstance(value, jax.Array):
+        return value
+    return _stacked(value, name) if is_traced(value) else _as_numpy(value, name)
 
 
 def _stacked(value: Numbers, name: str) -> jax.Array:
@@ -65,8 +74,10 @@ def _as_numpy(value: Numbers, name: str) -> np.ndarray:
         # pandas gives objects for mixed or nullable columns, and its NA has no float value.
         if array.dtype == object and hasattr(value, "isna"):
             array = np.where(value.isna(), np.nan, array)
-        if array.dtype in (object, np.longdouble):
-            return array.astype(float)
+        if array.dtype in (object, np.longdouble, np.clongdouble):
+            kinds = set(map(type, array.flat)) if array.dtype == object else [array.dtype.type]
+            has_parts = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+            return array.astype(complex if has_parts else float)
         return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
@@ -128,6 +139,15 @@ def as_floats(value: Numbers, name: str) -> jax.Array:
     return to_device(array, name, None if is_floating(array) else float)
 
 
+def as_numbers(value: Numbers, name: str) -> jax.Array:
+    """`as_floats` for a value that may be complex, and then stays so."""
+    if type(value) is complex:
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(value)
+    array = value if type(value) in (int, float) else view(value, name)
+    return to_device(array, name) if is_complex(array) else as_floats(array, name)
+
+
 def as_indices(value: Numbers, name: str) -> Any:
     """`value` as an integer array: a tracer if it is traced, a NumPy copy in int64 otherwise."""
     array = real_view(value, name)
@@ -165,6 +185,11 @@ def per_row(values: jax.Array, like: jax.Array) -> jax.Array:
     return values if like.ndim == 1 else values[:, None]
 
 
+def take_in_bounds(values: jax.Array, indices: jax.Array) -> jax.Array:
+    """`values[indices]`, without the tests that indices out of range or below zero would need."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def promoted(*arrays: Numbers) -> tuple[jax.Array, ...]:
     """The arrays in the dtype of their sum, also where the caller has made promotion strict."""
     with jax.numpy_dtype_promotion("standard"):
@@ -178,7 +203,8 @@ def namespace(array: Numbers) -> Any:
 
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
-    """`tree` with every floating array in `dtype`."""
+    """`tree` with every real floating array in `dtype`, or in that of its parts."""
+    dtype = real_dtype(dtype)
 
     def cast(leaf: Any) -> Any:
         is_ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
@@ -188,5 +214,21 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
 
 
 def is_floating(leaf: Any) -> bool:
-    """Whether `leaf` is an array of floats."""
+    """Whether `leaf` is an array of real floats."""
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def is_complex(leaf: Any) -> bool:
+    """Whether `leaf` is a complex array, or the shape and dtype of one."""
+    return getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+
+
+def holds_complex(tree: Any) -> bool:
+    """Whether any leaf is a complex array or number."""
+    return any(isinstance(leaf, complex) or is_complex(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    """That of the parts of a complex `dtype`. Any other is its own."""
+    dtype = np.dtype(dtype)
+    return np.finfo(dtype).dtype if dtype.kind == "c" else dtype

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox.tracing.arrays import ArraySpec, as_floats, is_traced
+from jaxprox.tracing.arrays import ArraySpec, as_floats, as_numbers, is_traced
 
 T = TypeVar("T")
 
@@ -29,6 +29,9 @@ def floats(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static, floats, dataclasses.field))
 class Pytree:
     """Subclasses become frozen dataclasses whose fields, `static` ones aside, are children."""
+
+    _complex_fields: ClassVar[tuple[str, ...]] = ()
+    """The `floats` fields that may be complex. The others refuse to be."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
@@ -57,7 +60,8 @@ class Pytree:
         owner = type(self).__name__
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if field.metadata.get("floats") and (value := getattr(self, field.name)) is not None:
-                self._set(**{field.name: as_floats(value, f"{owner}'s {field.name}")})
+                read = as_numbers if field.name in self._complex_fields else as_floats
+                self._set(**{field.name: read(value, f"{owner}'s {field.name}")})
         self._prepare()
         if type(self)._violations is Pytree._violations:
             return

@@ -89,7 +89,7 @@ def test_wrong_values_raise_or_are_flagged_when_traced(build, good, bad, message
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: losses.Squared([1j]), "complex"),
+        (lambda: losses.Poisson([1j]), "complex"),
         (lambda: losses.Multinomial(["a", "b"]), "numbers"),
         (lambda: losses.Custom([1], jnp.subtract), "needs a function"),
         (lambda: losses.Custom(jnp.subtract, [1], args=2.0), "tuple"),

@@ -99,7 +99,7 @@ def test_wrong_output_shapes(use):
         (lambda: Function((3, 2), jnp.cumsum), TypeError, "callable"),
         (lambda: Function(jnp.cumsum, 3), ValueError, "2 positive"),
         (lambda: Function(jnp.cumsum, (3, 2), orthonormal_rows=True), ValueError, "too many rows"),
-        (lambda: both_ways(Function(jnp.fft.fft, (2, 2))), TypeError, "complex"),
+        (lambda: Function(jnp.real, (2, 2)) @ np.ones(2, complex), TypeError, "not linear"),
     ],
 )
 def test_wrong_input(build, error, message):

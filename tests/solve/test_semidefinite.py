@@ -1,0 +1,74 @@
+"""Semidefinite matrices, alone and under `.of`, against CVXPY and closed forms."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxprox as jp
+from jaxprox import penalties as P
+
+rng = np.random.default_rng(0)
+CORRELATIONS = P.PSD() + P.Box(1.0, 1.0).of(jnp.diag)
+# Three of its eigenvalues are equal, as are those of the answer.
+EQUAL = np.eye(4) - 0.9 * (1 - np.eye(4))
+
+
+def distance(x, target):
+    return jnp.sum((x - target).real ** 2 + (x - target).imag ** 2) / 2
+
+
+def nearest(target, g=CORRELATIONS):
+    return jp.minimize(distance, g, np.eye(4, dtype=target.dtype), args=(target,))
+
+
+def test_the_nearest_correlation_matrix():
+    result = nearest(EQUAL)
+    assert result.success
+    assert_allclose(result.x, np.eye(4) - (1 - np.eye(4)) / 3, atol=1e-8)
+
+    target, x = rng.uniform(-1, 1, (4, 4)), cp.Variable((4, 4), PSD=True)
+    diagonal = cp.diag(x) == 1
+    best = cp.Problem(cp.Minimize(cp.sum_squares(x - target) / 2), [diagonal]).solve(cp.CLARABEL)
+    result = nearest(target)
+    assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+    assert_allclose(result.multipliers[0], diagonal.dual_value, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_its_derivative_at_repeated_eigenvalues():
+    weights, direction = rng.normal(size=(2, 4, 4))
+
+    def score(target):
+        return jnp.sum(weights * nearest(target).x)
+
+    change = (score(EQUAL + 1e-4 * direction) - score(EQUAL - 1e-4 * direction)) / 2e-4
+    assert np.sum(jax.grad(score)(EQUAL) * direction) == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_hermitian_matrix_with_a_floor():
+    target = rng.normal(size=(4, 4)) + 1j * rng.normal(size=(4, 4))
+    values, vectors = np.linalg.eigh((target + target.conj().T) / 2)
+    result = nearest(target, P.PSD(0.2))
+    assert result.success
+    assert_allclose(result.x, vectors * np.maximum(values, 0.2) @ vectors.conj().T, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_linear_matrix_inequality_minimises_the_largest_eigenvalue():
+    matrices = rng.normal(size=(4, 5, 5))
+    matrices += matrices.swapaxes(1, 2)
+    matrices[1:] -= np.trace(matrices[1:], axis1=1, axis2=2)[:, None, None] * np.eye(5) / 5
+
+    def slack(x):
+        return x[0] * np.eye(5) - matrices[0] - sum(x[k] * matrices[k] for k in (1, 2, 3))
+
+    x = cp.Variable(4)
+    inequality = slack(x) >> 0
+    best = cp.Problem(cp.Minimize(x[0]), [inequality]).solve(cp.CLARABEL)
+    result = jp.minimize(lambda x: x[0], P.PSD().of(slack), np.zeros(4))
+    assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+    assert_allclose(result.multipliers[0], -inequality.dual_value, atol=1e-3)
