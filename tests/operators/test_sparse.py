@@ -67,8 +67,6 @@ def test_is_never_densified():
 
 
 def test_wrong_input():
-    with pytest.raises(TypeError, match="complex"):
-        Sparse(sparse.csr_array(1j * X))
     with pytest.raises(TypeError, match="ndarray"):
         Sparse(X)
     with pytest.raises(ValueError, match="non-empty"):

@@ -23,6 +23,11 @@ V[1, 2] = 0
 LAM, IDS = rng.random((4, 4)) * (V != 0), np.arange(16) % 3
 
 
+@pytest.fixture(autouse=True)
+def _same_draws_in_any_order():
+    rng.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+
 def flat(x):
     return cp.vec(x, order="C")
 

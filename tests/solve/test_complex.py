@@ -27,6 +27,11 @@ Y = A[:, :2] @ [2j, 1 - 1j] + normal(12) / 2
 WEIGHTS = rng.uniform(0.5, 2, 12)
 
 
+@pytest.fixture(autouse=True)
+def _same_draws_in_any_order():
+    rng.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+
 def lasso(y=Y, lam=4.0, matrix=A):
     return jp.minimize(jp.Datafit(losses.Squared(y), matrix), P.L1(lam), ZERO)
 
@@ -52,7 +57,7 @@ def assert_solved(result, x, value, digits=7):
 def assert_is_slope(function, at, slope, direction):
     """`slope` is by `jax.grad`'s convention."""
     change = (function(at + 1e-5 * direction) - function(at - 1e-5 * direction)) / 2e-5
-    assert np.sum(slope * direction).real == pytest.approx(change, rel=1e-4)
+    assert np.sum(slope * direction).real == pytest.approx(float(change), rel=1e-4)
 
 
 def test_the_lasso_keeps_phases_and_has_exact_zeros():
@@ -229,7 +234,7 @@ def test_forward_derivatives_where_the_loss_and_the_penalty_are_nonconvex():
     @jax.jit
     def fit(y, direction):
         def solve(y):
-            return jp.minimize(jp.Datafit(losses.StudentT(y, 0.5), A), P.MCP(1.0), start).x
+            return jp.minimize(jp.Datafit(losses.StudentT(y, 0.5), A), P.MCP(8.0, 0.2), start).x
 
         return jax.jvp(solve, (y,), (direction,))
 
@@ -266,7 +271,7 @@ def fit(g=None, x0=ZERO, loss=None, matrix=A, **options):
         (lambda: fit(P.NonNegative().of(ROWS), ZERO.real), r"NonNegative\.of.*needs an order"),
         (lambda: jp.minimize(None, P.Simplex(), [np.ones(2), ZERO]), "Simplex needs an order"),
         (lambda: fit(loss=losses.Poisson(abs(Y))), "Poisson needs real predictions"),
-        (lambda: fit(loss=losses.Quantile(abs(Y), 0.5), matrix=A.__matmul__), "Quantile needs"),
+        (lambda: fit(loss=losses.Quantile(abs(Y), 0.5), matrix=lambda x: A @ x), "Quantile needs"),
         (lambda: fit(loss=LogCosh(Y)), "LogCosh's terms are complex"),
         (lambda: fit(Leaky(ROWS[0]), ZERO.real), "Leaky's prox returned complex values"),
         (lambda: fit(P.AffineSet(np.ones((1, 6)), 1j), ZERO.real), "no solution"),

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox import penalties as P
 
-rng = np.random.default_rng(0)
 CORRELATIONS = P.PSD() + P.Box(1.0, 1.0).of(jnp.diag)
 # Three of its eigenvalues are equal, as are those of the answer.
 EQUAL = np.eye(4) - 0.9 * (1 - np.eye(4))
@@ -29,7 +28,7 @@ def test_the_nearest_correlation_matrix():
     assert result.success
     assert_allclose(result.x, np.eye(4) - (1 - np.eye(4)) / 3, atol=1e-8)
 
-    target, x = rng.uniform(-1, 1, (4, 4)), cp.Variable((4, 4), PSD=True)
+    target, x = np.random.default_rng(0).uniform(-1, 1, (4, 4)), cp.Variable((4, 4), PSD=True)
     diagonal = cp.diag(x) == 1
     best = cp.Problem(cp.Minimize(cp.sum_squares(x - target) / 2), [diagonal]).solve(cp.CLARABEL)
     result = nearest(target)
@@ -39,18 +38,18 @@ def test_the_nearest_correlation_matrix():
 
 @pytest.mark.slow
 def test_its_derivative_at_repeated_eigenvalues():
-    weights, direction = rng.normal(size=(2, 4, 4))
+    weights, direction = np.random.default_rng(1).normal(size=(2, 4, 4))
 
     def score(target):
         return jnp.sum(weights * nearest(target).x)
 
     change = (score(EQUAL + 1e-4 * direction) - score(EQUAL - 1e-4 * direction)) / 2e-4
-    assert np.sum(jax.grad(score)(EQUAL) * direction) == pytest.approx(change, rel=1e-4)
+    assert np.sum(jax.grad(score)(EQUAL) * direction) == pytest.approx(float(change), rel=1e-4)
 
 
 @pytest.mark.slow
 def test_a_hermitian_matrix_with_a_floor():
-    target = rng.normal(size=(4, 4)) + 1j * rng.normal(size=(4, 4))
+    target = np.random.default_rng(2).normal(size=(4, 8)).view(complex)
     values, vectors = np.linalg.eigh((target + target.conj().T) / 2)
     result = nearest(target, P.PSD(0.2))
     assert result.success
@@ -59,7 +58,7 @@ def test_a_hermitian_matrix_with_a_floor():
 
 @pytest.mark.slow
 def test_a_linear_matrix_inequality_minimises_the_largest_eigenvalue():
-    matrices = rng.normal(size=(4, 5, 5))
+    matrices = np.random.default_rng(3).normal(size=(4, 5, 5))
     matrices += matrices.swapaxes(1, 2)
     matrices[1:] -= np.trace(matrices[1:], axis1=1, axis2=2)[:, None, None] * np.eye(5) / 5
 
