@@ -99,7 +99,7 @@ HAAR = jp.operators.Haar(SHAPE, LEVELS)
 
 
 def _scico_terms(scan: Scan) -> list[tuple[Any, Any]]:
-    """Each penalty with its operator. The differences are periodic, and those that wrap are free."""
+    """Each penalty with its operator. Of the periodic differences, those that wrap are free."""
     from scico import functional, linop
 
     inside = np.ones((2, *SHAPE), bool)
@@ -179,7 +179,7 @@ def sigpy_primal_dual(scan: Scan, step: float) -> Run:
 
 
 # Each with its steps.
-PEERS = {scico_admm: (20.0, 10.0, 5.0, 40.0), sigpy_primal_dual: (5.0, 10.0, 2.5)}
+PEERS = {scico_admm: (7.0, 5.0, 10.0, 20.0), sigpy_primal_dual: (5.0, 10.0, 2.5)}
 
 
 def by_jaxprox(scan: Scan, max_steps: int | None = None) -> Any:

@@ -89,7 +89,7 @@ def main(order: int = 200) -> None:
         found = error(np.asarray(ours.output.x), G, bound)
         print(
             f"{name}, jaxprox: {ours.seconds:.3f} s, first call {first:.1f} s, error {found:.0e}, "
-            f"{jp.Status(int(ours.output.status)).name}, {ours.output.stats.inner_steps} inner steps"
+            f"{jp.Status(int(ours.output.status)).name}, {ours.output.stats.inner_steps} trials"
         )
         seconds, own, tolerance, scale = best_of_scs(G, bound)
         print(

@@ -14,6 +14,9 @@ LOSSES = ("squared", "logistic", "poisson", "huber", "student_t")
 PENALTIES = ("l1", "elastic_net", "group", "box", "non_negative", "ball", "none")
 SHAPES = ((1, 8), (30, 4), (60, 24), (20, 60), (400, 100), (50, 300))
 GROUP = 4
+# Those that have a meaning for complex numbers.
+COMPLEX_LOSSES = ("squared", "huber", "student_t")
+COMPLEX_PENALTIES = ("l1", "elastic_net", "group", "ball", "none")
 
 
 class Kind(NamedTuple):
@@ -26,14 +29,17 @@ class Kind(NamedTuple):
     sparse: bool
     empty_level: bool = False
     """Whether the last column marks a few samples whose labels or counts are all zero."""
+    is_complex: bool = False
+    """Whether A, y and x are."""
 
 
-def kinds(count: int, seed: int) -> list[Kind]:
+def kinds(count: int, seed: int, is_complex: bool = False) -> list[Kind]:
     """Kinds in which every loss, penalty, shape and dtype comes up about equally often."""
     rng = np.random.default_rng(seed)
-    menus: list[Any] = [LOSSES, PENALTIES, SHAPES, ("float64", "float32"), (False, False, True)]
+    parts = (COMPLEX_LOSSES, COMPLEX_PENALTIES) if is_complex else (LOSSES, PENALTIES)
+    menus: list[Any] = [*parts, SHAPES, ("float64", "float32"), (False, False, True)]
     columns = [[menu[i % len(menu)] for i in rng.permutation(count)] for menu in menus]
-    return [Kind(*row) for row in zip(*columns, strict=True)]
+    return [Kind(*row)._replace(is_complex=is_complex) for row in zip(*columns, strict=True)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,28 +106,30 @@ class RandomProblem:
         if self.kind.sparse:
             rows, columns = np.nonzero(_pattern(self.kind))
             A = scipy.sparse.coo_array((A[rows, columns], (rows, columns)), shape=A.shape)
-        return jp.Datafit(loss, A), penalty, self.x0.astype(self.kind.dtype)
+        return jp.Datafit(loss, A), penalty, _narrowed(self.x0, self.kind)
 
     def smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """f and its gradient."""
+        """f and its gradient, whose parts are the slopes in those of a complex x."""
         u = self.A @ x
         r, y, unit = u - self.y, self.y, self.unit
-        clipped = np.clip(r, -unit, unit)
+        size = abs(r)
+        clipped = np.minimum(size, unit)
         with np.errstate(over="ignore", invalid="ignore"):
             terms, slopes = {
-                "squared": lambda: (r**2 / 2, r),
+                "squared": lambda: (size**2 / 2, r),
                 "logistic": lambda: (np.logaddexp(0, (1 - 2 * y) * u), expit(u) - y),
                 "poisson": lambda: (np.exp(u) - y * u, np.exp(u) - y),
-                "huber": lambda: (clipped * (r - clipped / 2), clipped),
-                "student_t": lambda: (np.log1p((r / unit) ** 2), 2 * r / (unit**2 + r**2)),
+                "huber": lambda: (clipped * (size - clipped / 2), np.sign(r) * clipped),
+                "student_t": lambda: (np.log1p((size / unit) ** 2), 2 * r / (unit**2 + size**2)),
             }[self.kind.loss]()
-            return terms.sum(), slopes @ self.A
+            return terms.sum(), slopes @ self.A.conj()
 
     def objective(self, x: np.ndarray) -> float:
         """f + g at a feasible x."""
         sizes = _group_norms(x) if self.kind.penalty == "group" else np.abs(x)
         penalised = self.kind.penalty in ("l1", "elastic_net", "group")
-        return self.smooth(x)[0] + penalised * self.strength * sizes.sum() + self.ridge * x @ x / 2
+        ridge = self.ridge * np.vdot(x, x).real / 2
+        return self.smooth(x)[0] + penalised * self.strength * sizes.sum() + ridge
 
     def prox(self, v: np.ndarray, step: Any) -> np.ndarray:
         """`step` is constant on each group, and for the ball."""
@@ -131,8 +139,8 @@ class RandomProblem:
         if self.kind.penalty == "ball":
             return v * self.strength / max(np.linalg.norm(v), self.strength)
         if self.kind.penalty in ("l1", "elastic_net"):
-            return (v - np.clip(v, -cut, cut)) / (1 + step * self.ridge)
-        return np.clip(v, *self._bounds())
+            return np.sign(v) * np.maximum(abs(v) - cut, 0) / (1 + step * self.ridge)
+        return v if self.kind.is_complex else np.clip(v, *self._bounds())
 
     def residual(self, x: np.ndarray) -> float:
         """The paper's residual."""
@@ -140,14 +148,17 @@ class RandomProblem:
 
     def shortfall(self, x: np.ndarray) -> float:
         """How far another optimiser, started at x, lowers the objective, relative to its size."""
-        x = np.asarray(x, float)
+        x = np.asarray(x, self.A.dtype)
         if self.kind.penalty not in ("l1", "elastic_net", "group"):
             nearest = self.prox(x, 1.0)
             if np.linalg.norm(x - nearest) > 1e-5 * np.linalg.norm(x):
                 return np.inf
             x = nearest
         coupled = self.kind.penalty in ("group", "ball")
-        polished = self._polish_by_gradient(x) if coupled else self._polish_by_lbfgsb(x)
+        if self.kind.is_complex:
+            polished = min(self._polish_by_gradient(x), self._polish_on_the_support(x))
+        else:
+            polished = self._polish_by_gradient(x) if coupled else self._polish_by_lbfgsb(x)
         # An objective near zero is only known to within the rounding of its terms.
         floor = np.finfo(self.kind.dtype).eps * 100 * abs(self.objective(0 * x))
         return (self.objective(x) - polished) / max(abs(self.objective(x)), floor, 1e-300)
@@ -184,9 +195,26 @@ class RandomProblem:
         )
         return np.fmin(found.fun * size, self.objective(x))
 
+    def _polish_on_the_support(self, x: np.ndarray) -> float:
+        """By L-BFGS on the parts of a complex x, where the penalty is smooth. A ball has none."""
+        penalty, size = self.kind.penalty, abs(self.objective(x)) or 1
+        units = self._units() * (x != 0) * (penalty != "ball")
+        lam = self.strength * (penalty != "none")
+
+        def moved(z: np.ndarray) -> tuple[float, np.ndarray]:
+            v = x + units * z.view(complex)
+            sizes = np.repeat(_group_norms(v), GROUP) if penalty == "group" else abs(v)
+            slope = self.smooth(v)[1] + self.ridge * v + lam * v / np.where(sizes > 0, sizes, 1)
+            return self.objective(v) / size, (slope * units / size).view(float)
+
+        options = {"ftol": 0, "gtol": 0, "maxiter": 200, "maxfun": 300}
+        start = np.zeros(2 * x.size)
+        found = scipy.optimize.minimize(moved, start, jac=True, method="L-BFGS-B", options=options)
+        return np.fmin(found.fun * size, self.objective(x))
+
     def _polish_by_gradient(self, x: np.ndarray) -> float:
         """Proximal gradient with momentum, keeping only the steps that descend."""
-        width = GROUP if self.kind.penalty == "group" else x.size
+        width = {"group": GROUP, "ball": x.size}.get(self.kind.penalty, 1)
         step = np.repeat((self._units() ** 2).reshape(-1, width).min(axis=1), width)
         best, ahead = self.objective(x), x
         step = step / (abs(best) or 1)
@@ -203,6 +231,12 @@ def _group_norms(x: np.ndarray) -> np.ndarray:
     return np.linalg.norm(x.reshape(-1, GROUP), axis=1)
 
 
+def _narrowed(values: np.ndarray, kind: Kind) -> np.ndarray:
+    return values.astype(
+        np.promote_types(kind.dtype, "complex64") if kind.is_complex else kind.dtype
+    )
+
+
 def _pattern(kind: Kind) -> np.ndarray:
     return np.random.default_rng(0).random(kind.shape) < (0.4 if kind.sparse else 1)
 
@@ -210,13 +244,18 @@ def _pattern(kind: Kind) -> np.ndarray:
 def draw(kind: Kind, seed: int) -> RandomProblem:
     """Correlated columns up to 1e6 apart, some repeated or zero, in units from 1e-9 to 1e9."""
     rng = np.random.default_rng(seed)
+
+    def normal(*shape: int) -> np.ndarray:
+        values = rng.normal(size=shape)
+        return values + 1j * rng.normal(size=shape) if kind.is_complex else values
+
     (m, n), correlation = kind.shape, rng.choice([0, 0.5, 0.9])
-    shared, own = rng.normal(size=(m, 1)), rng.normal(size=(m, n))
+    shared, own = normal(m, 1), normal(m, n)
     A = correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
     if repeated := rng.random() < 0.2:
         A[:, 1], A[:, 2] = A[:, 0], 0
     A *= _pattern(kind)
-    signal = rng.normal(size=n) * (rng.random(n) < 0.3) / n**0.5 * 2
+    signal = normal(n) * (rng.random(n) < 0.3) / n**0.5 * 2
     u, unit = A @ signal, 1.0
     if kind.loss == "logistic":
         y = 1.0 * (rng.random(m) < expit(u))
@@ -224,7 +263,7 @@ def draw(kind: Kind, seed: int) -> RandomProblem:
         y = 1.0 * rng.poisson(np.exp(u.clip(max=8)) * rng.choice([1, 1000]))
     else:
         unit = rng.choice([1e-9, 1, 1, 1e9])
-        y = unit * (u + 0.5 * rng.standard_t(3, m))
+        y = unit * (u + 0.5 * rng.standard_t(3, m) * (np.sign(normal(m)) if kind.is_complex else 1))
     if kind.empty_level:
         # The sign lets a coefficient that may not be negative run off too.
         level = _pattern(kind)[:, -1] & (np.arange(m) % 5 == 0)
@@ -235,9 +274,9 @@ def draw(kind: Kind, seed: int) -> RandomProblem:
     if kind.dtype == "float32":
         # The squares of float32 numbers must not overflow or vanish.
         scales *= np.clip(np.median(scales) / unit, 1e-9, 1e9) * unit / np.median(scales)
-    A, y = ((values.astype(kind.dtype)).astype(float) for values in (A * scales, y))
+    A, y = (_narrowed(values, kind).astype(A.dtype) for values in (A * scales, y))
     size = unit / np.median(scales) / n**0.5
-    x0 = rng.normal(size=n) * unit / scales / n**0.5 * (rng.random() < 0.3)
+    x0 = normal(n) * unit / scales / n**0.5 * (rng.random() < 0.3)
     problem = RandomProblem(kind, A, y, unit, size * 10 ** rng.uniform(-1, 1), 0.0, x0)
     if kind.penalty in ("l1", "elastic_net", "group"):
         pulls = np.abs(problem.smooth(np.zeros(n))[1])

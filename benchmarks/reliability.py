@@ -60,8 +60,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--empty-level", action="store_true", help="add a level of zeros")
+    parser.add_argument("--complex", action="store_true", help="complex data and unknowns")
     options = parser.parse_args()
-    drawn, each = kinds(options.kinds, options.seed), options.each
+    drawn, each = kinds(options.kinds, options.seed, options.complex), options.each
     drawn = [kind._replace(empty_level=options.empty_level) for kind in drawn]
     firsts = [(options.seed * len(drawn) + index) * each for index in range(len(drawn))]
     tasks = [(kind, range(first, first + each)) for kind, first in zip(drawn, firsts, strict=True)]

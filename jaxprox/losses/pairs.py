@@ -10,7 +10,6 @@ from jax import Array
 from jaxprox.losses.base import Elementwise, Loss
 from jaxprox.losses.regression import MultiSquared, Robust, Squared
 from jaxprox.numerics.vectors import finite_or_zero, ratio
-from jaxprox.tracing import sharding
 from jaxprox.tracing.arrays import ArraySpec, Shape
 from jaxprox.tracing.control import linearize
 from jaxprox.tracing.pairs import (
@@ -103,22 +102,14 @@ def loss_on_pairs(loss: Loss, x: ArraySpec) -> Loss:
         # A sum of squared moduli is a sum of squares, and keeps all the routes for those.
         return _stacked(loss)
     u = jax.ShapeDtypeStruct(loss.shape, complex_dtype(x.dtype))
-    weights = None if loss.weights is None else _twice(loss.weights)
+    weights = None if loss.weights is None else twice(loss.weights)
     return PairLoss(bind(loss._replace(weights=None), u), weights=weights)
 
 
 @jax.jit
-def _twice(weights: Array) -> Array:
-    return sharding.partitioned_automatically(twice, weights)
-
-
-@jax.jit
 def _stacked(loss: Squared) -> Squared:
-    def stack(loss: Squared) -> Squared:
-        y, weights, offset = loss.y, loss.weights, loss.offset
-        if offset is not None:
-            offset = to_pairs(as_complex(offset if offset.ndim else jnp.full(len(y), offset)))
-        weights = None if weights is None else twice(weights)
-        return loss._replace(y=to_pairs(as_complex(y)), weights=weights, offset=offset)
-
-    return sharding.partitioned_automatically(stack, loss)
+    y, weights, offset = loss.y, loss.weights, loss.offset
+    if offset is not None:
+        offset = to_pairs(as_complex(offset if offset.ndim else jnp.full(len(y), offset)))
+    weights = None if weights is None else twice(weights)
+    return loss._replace(y=to_pairs(as_complex(y)), weights=weights, offset=offset)

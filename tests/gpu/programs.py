@@ -253,6 +253,25 @@ def batch_of_programs(dtype):
     return jax.vmap(fit), jax.tree.map(lambda leaf: np.broadcast_to(leaf, (256, *leaf.shape)), one)
 
 
+@program(memory=80)
+def complex_image(dtype):
+    """Pairs of reals: a robust loss of Fourier samples, with wavelets and total variation."""
+    shape, zeros = (256, 256), np.zeros(256**2, np.promote_types(dtype, np.complex64))
+    f = jp.Datafit(losses.Huber(zeros[::4]), operators.PartialFFT(np.indices(shape)[0] % 4 == 0))
+    g = penalties.ImageTV(1.0, shape) + penalties.L1(1.0).of(operators.Haar(shape))
+    return solve, (f, g, zeros, None)
+
+
+@program(memory=120)
+def nearest_correlation(dtype):
+    """Eigendecompositions, whose workspace is large beside the one matrix that is given."""
+
+    def fit(g, G):
+        return jp.minimize(lambda X: jnp.sum((X - G) ** 2), g, G)
+
+    return fit, (penalties.PSD() + penalties.Box(1.0, 1.0).of(jnp.diag), np.eye(200, dtype=dtype))
+
+
 @program(memory=4)
 def every_penalty(dtype):
     """FISTA on a pytree with a penalty for each leaf, differentiated in forward mode."""

@@ -9,7 +9,11 @@ from benchmarks.reliability import check
 
 @pytest.mark.sampled
 @pytest.mark.optimized
-@pytest.mark.parametrize("kind", kinds(7, seed=1), ids=lambda kind: "-".join(map(str, kind)))
+@pytest.mark.parametrize(
+    "kind",
+    kinds(7, seed=1) + kinds(3, seed=1, is_complex=True),
+    ids=lambda kind: "-".join(map(str, kind)),
+)
 def test_no_false_success(kind):
     outcomes = [check(kind, seed) for seed in range(8)]
     assert not any(outcome.false_success for outcome in outcomes)

@@ -125,6 +125,13 @@ def test_the_psd_jacobian_at_repeated_eigenvalues(values, dtype):
     assert value == 0
 
 
+def test_the_psd_prox_can_be_differentiated_in_its_floor_in_reverse():
+    def total(floor):
+        return jnp.trace(P.PSD(floor).prox(np.diag([2.0, 2.0, -1.0, -1.0])))
+
+    assert jax.jit(jax.grad(total))(0.5) == pytest.approx(2)
+
+
 def test_what_psd_leaves_out():
     g, prox = jax.jit(P.PSD().__call__), jax.jit(P.PSD().prox)
     assert g(np.diag([1.0, -1e-9])) == g(np.array([[1.0, 0.1], [0.0, 1.0]])) == np.inf

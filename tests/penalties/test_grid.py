@@ -169,6 +169,7 @@ def draw(name, seed):
 def test_the_grid_has_every_penalty():
     covered = {type(case.g).__name__ for case in CASES.values()}
     covered |= {"ImageTV", "Pinball"}  # These have their own tests, in test_sums.py.
+    covered |= {"PSD"}  # It needs a square x, which test_complex.py has.
     assert set(P.__all__) - covered == {"Constraint", "Penalty", "Zero"}
 
 

@@ -15,6 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxprox as jp
 
 SHAPES = {"tall": (4000, 8), "closure": (4000, 8), "working set": (4000, 300), "batch": (4000, 8)}
+SHAPES["complex"] = (4000, 8)
 LAMS = np.array([0.1, 0.3, 1.0, 3.0])
 COLLECTIVE = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\("
 
@@ -22,12 +23,13 @@ COLLECTIVE = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|redu
 def data(case):
     rng, (m, n) = np.random.default_rng(0), SHAPES[case]
     A = rng.normal(size=(m, n)) / np.sqrt(m)
+    A = A * np.exp(1j * rng.normal(size=(m, n))) if case == "complex" else A
     return A, A[:, :3] @ [3.0, -4.0, 5.0] + 0.1 * rng.normal(size=m)
 
 
 def lasso(A, y, lam, method=None):
     f = jp.Datafit(jp.losses.Squared(y), A)
-    return jp.minimize(f, jp.penalties.L1(lam), np.zeros(A.shape[1]), method=method).x
+    return jp.minimize(f, jp.penalties.L1(lam), np.zeros(A.shape[1], A.dtype), method=method).x
 
 
 def closure(A, y, lam):
@@ -56,7 +58,11 @@ def run(case, axis_type):
         for sizes in re.findall(r"\[([\d,]*)\]", shapes)
     ]
     local = x.addressable_data(0) if x.is_fully_replicated else x
-    return {"x": np.asarray(local).tolist(), "sent": sent, "split": not x.is_fully_replicated}
+    return {
+        "x": np.asarray(local).view(float).tolist(),
+        "sent": sent,
+        "split": not x.is_fully_replicated,
+    }
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ SCRIPT = Path(__file__).with_name("sharded_solves.py")
 WORKER = runpy.run_path(str(SCRIPT))
 DEVICES = 4
 CASES = ["tall/Auto", "closure/Explicit", "working set/Explicit", "batch/Auto", "batch/Explicit"]
+CASES += ["complex/Explicit"]
 
 
 def launch(environment, *argument_lists):
@@ -33,7 +34,7 @@ def check(name, report):
     case = name.split("/")[0]
     (A, y), lams = WORKER["data"](case), WORKER["LAMS"]
     alone = [WORKER["lasso"](A, y, lam) for lam in (lams if case == "batch" else lams[1:2])]
-    np.testing.assert_allclose(report["x"], np.squeeze(alone), atol=1e-7)
+    np.testing.assert_allclose(report["x"], np.squeeze(alone).view(float), atol=1e-7)
     sizes = [size for size, _ in report["sent"]]
     if case == "batch":
         # Devices only agree on whether a loop goes on.
@@ -41,7 +42,7 @@ def check(name, report):
     else:
         # Devices add up their products, and gather nothing but one partial sum from each.
         for size, operation in report["sent"]:
-            assert size <= {"all-reduce": A.shape[1] ** 2, "all-gather": DEVICES}[operation]
+            assert size <= {"all-reduce": len(report["x"]) ** 2, "all-gather": DEVICES}[operation]
         assert sizes
 
 
