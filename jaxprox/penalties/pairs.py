@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.base import Constraint, Penalty
 from jaxprox.penalties.custom import checked_prox, checked_value
 from jaxprox.tracing.arrays import ArraySpec, Numbers, Shape
 from jaxprox.tracing.pairs import complex_dtype, from_pairs, pair_means, to_pairs, twice
@@ -76,3 +76,7 @@ class PairPenalty(Penalty):
 
     def _for_each_number(self, steps: Numbers) -> Numbers:
         return pair_means(steps).reshape(self.shape) if jnp.ndim(steps) else steps
+
+
+class PairConstraint(PairPenalty, Constraint):
+    """The same for a g that is a `Constraint`, so that the solvers know it for one."""

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox.penalties import L1, Penalty, PerLeaf, TotalVariation, Zero, as_penalty
+from jaxprox.penalties import L1, Constraint, Penalty, PerLeaf, TotalVariation, Zero, as_penalty
 from jaxprox.penalties.algebra import Composed, Compound
 from jaxprox.penalties.custom import is_users_own
 from jaxprox.penalties.moduli import refuse_complex
-from jaxprox.penalties.pairs import PairPenalty
+from jaxprox.penalties.pairs import PairConstraint, PairPenalty
 from jaxprox.solve.layout import Layout
 from jaxprox.tracing.arrays import Shape
 
@@ -55,7 +55,8 @@ def for_complex(g: Penalty) -> Penalty:
 
 def penalty_on_pairs(g: Penalty, shape: Shape) -> Penalty:
     """g of the complex array of this shape, as a penalty of its pairs."""
-    return g if type(g) is Zero else PairPenalty(for_complex(g), shape)
+    kind = PairConstraint if isinstance(g, Constraint) else PairPenalty
+    return g if type(g) is Zero else kind(for_complex(g), shape)
 
 
 def per_leaf(penalties: Sequence[Any], layout: Layout) -> PerLeaf:
