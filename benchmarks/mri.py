@@ -179,7 +179,7 @@ def sigpy_primal_dual(scan: Scan, step: float) -> Run:
 
 
 # Each with its steps.
-PEERS = {scico_admm: (7.0, 5.0, 10.0, 20.0), sigpy_primal_dual: (5.0, 10.0, 2.5)}
+PEERS = {scico_admm: (7.0, 5.0, 10.0, 20.0), sigpy_primal_dual: (2.5, 1.2)}
 
 
 def by_jaxprox(scan: Scan, max_steps: int | None = None) -> Any:

@@ -34,7 +34,7 @@ def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(*primals, symmetrize_input=False)
     kept, sizes = jnp.maximum(values, 0), jnp.abs(values)
     slopes = divide(kept[:, None] + kept[None], sizes[:, None] + sizes[None])
-    rotated = product(adjoint(vectors), product(*tangents, vectors))
+    rotated = product(adjoint(vectors), product(tangents[0], vectors))
     tangent = product(product(vectors, times(slopes, rotated)), adjoint(vectors))
     return _positive_part(*primals), tangent
 
