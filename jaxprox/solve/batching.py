@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.lagrangian.method import Multipliers
+from jaxprox.lagrangian.terms import Split
 from jaxprox.methods.base import Method
 from jaxprox.methods.default import uses_working_set
 from jaxprox.objective.metric import DENSE_HESSIAN_SIZE
@@ -81,7 +82,9 @@ def _rounds_in_turn(alone: Callable) -> Callable:
         return alone(problem._replace(products_only=True), *rest)
 
     def one_of_many(problem: Problem, method: Multipliers, *rest: Any) -> Any:
-        return alone(problem, method._replace(many=True), *rest)
+        # Interior steps have no opening, and an unchanged method needs no second trace.
+        has_opening = not (isinstance(problem.g, Split) and problem.g.structure.interior_at_once)
+        return alone(problem, method._replace(many=has_opening), *rest)
 
     def rule(size: int, batched: tuple) -> Callable:
         own = one_of_many if size >= _MANY_PROBLEMS else alone
