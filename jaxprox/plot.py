@@ -60,7 +60,7 @@ def convergence(
 def path(
     result: Path | CrossValidation, ax: Axes | None = None, *, labels: Sequence[str] | None = None
 ) -> Axes:
-    """Draw each coordinate against lam, with gaps where a solve failed.
+    """Draw each coordinate against lam, or a complex one's modulus, with gaps where a solve failed.
 
     Args:
         result: A path, or a cross-validation, whose `lam` and `lam_1se` are then marked.
@@ -70,7 +70,8 @@ def path(
     """
     fits = result.path if isinstance(result, CrossValidation) else result
     lams = _lams(fits)
-    values = np.hstack([np.reshape(leaf, (len(lams), -1)) for leaf in jax.tree.leaves(fits.x)])
+    leaves = [abs(leaf) if np.iscomplexobj(leaf) else leaf for leaf in jax.tree.leaves(fits.x)]
+    values = np.hstack([np.reshape(leaf, (len(lams), -1)) for leaf in leaves])
     values = np.where(np.asarray(fits.success)[:, None], values, np.nan)
     if labels is not None and len(labels) > values.shape[1]:
         raise ValueError(f"there are {len(labels)} labels for {values.shape[1]} coordinates")

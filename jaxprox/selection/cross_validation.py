@@ -199,6 +199,10 @@ def _validate(
     problem, x = task.problem, task.x
     f = problem.model_fit if problem.is_model_fit else problem.datafit
     weights = jnp.ones(f.loss.shape[0], x.dtype) if f.loss.weights is None else f.loss.weights
+    # The solver sees a complex sample as two rows.
+    rows_each = len(weights) // folds.train.shape[1]
+    if rows_each > 1:
+        folds = Folds(*(jnp.repeat(counts, rows_each, axis=1) for counts in folds))
     paths, cells = len(folds.train) + 1, None
     if factors is None and is_untouched_default(task.method) and suits_gram_matrix(problem, x):
         cells = Cells.if_worthwhile(problem, x, weights, folds.train)
@@ -237,6 +241,7 @@ def _validate(
     fits, totals, held_out = scan(fit, _Start(x, grid.lambda_max), items)[1]
     full, status = _entry(fits, 0), fits.status[1:]
     totals, held_out = totals[1:], held_out[1:]
+    held_out = held_out / rows_each if rows_each > 1 else held_out
 
     losses = totals / held_out
     used = folds_to_use(jnp.isfinite(losses))[:, None]
@@ -256,7 +261,7 @@ def _times_columns(A: Operator, factors: Array) -> Operator:
 def _predictions(task: Task, solutions: Any) -> Array:
     if task.problem.is_datafit:
         # All of them in one matrix product.
-        return jax.vmap(task.problem.A.matvec)(solutions)
+        return jax.vmap(lambda x: task.problem.A.matvec(task.layout.pack(x)))(solutions)
     return _map(lambda x: task.problem.model_fit.predict(task.layout.pack(x)), solutions)
 
 

@@ -95,7 +95,9 @@ def default_start(f: Any, x0: Any) -> Any:
     # Python numbers have no width of their own, and follow the arrays beside them.
     fields = [value for node in nodes(f) for value in vars(node).values()]
     data = [*filter(is_floating, jax.tree.leaves(f)), *filter(is_complex, fields)]
-    x: Any = np.zeros(f.x_shape, widest_float(a for a in data if not getattr(a, "weak_type", False)))
+    x: Any = np.zeros(
+        f.x_shape, widest_float(a for a in data if not getattr(a, "weak_type", False))
+    )
     return as_complex(x) if f.loss._has_complex_data or gives_complex(f.A, x) else x
 
 

@@ -1,5 +1,7 @@
 """Complex problems through every front door, against CVXPY, SciPy and finite differences."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -193,6 +195,22 @@ def test_a_path_starts_where_every_modulus_is_zero():
     found = jp.path(jp.Datafit(losses.Squared(Y), A), P.L1(1.0), num=4, ratio=0.05)
     assert found.lams[0] == pytest.approx(abs(Y.conj() @ A).max())
     assert_allclose(found.x, [least_lasso(float(lam))[0] for lam in found.lams], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", [losses.Squared, functools.partial(losses.Huber, delta=100.0)])
+def test_cross_validation_holds_out_both_parts_of_a_sample(loss):
+    ids, lams = np.arange(12) % 3, [8.0, 1.0]
+    cv = jp.cross_validate(jp.Datafit(loss(Y), A), P.L1(1.0), lams, folds=ids)
+
+    def held_out_loss(test, lam):
+        x = least_lasso(lam * 2 / 3, Y[~test], A[~test])[0]
+        return np.mean(abs(A @ x - Y)[test] ** 2) / 2
+
+    expected = [[held_out_loss(ids == fold, lam) for lam in lams] for fold in range(3)]
+    assert_allclose(cv.losses, expected, rtol=1e-3)
+    assert_solved(cv.result, *least_lasso(float(cv.lam)))
+    assert_allclose(jp.plot.path(cv).lines[1].get_ydata(), abs(cv.path.x[:, 0]))
 
 
 @pytest.mark.slow
