@@ -4,11 +4,14 @@ An iteration takes two FFTs. They act on the change in x since the round began, 
 the rounds converge, so float32 serves them.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.lagrangian import planes
 from jaxprox.lagrangian.moves import Start
 from jaxprox.lagrangian.opening import RELAXATION, Proposal
 from jaxprox.lagrangian.terms import Chain, Split
@@ -18,16 +21,21 @@ from jaxprox.objective.problem import Problem
 from jaxprox.objective.work import Work
 from jaxprox.operators import Identity, Operator
 from jaxprox.operators.base import gram_spectrum
+from jaxprox.operators.pairs import OnPairs
 from jaxprox.penalties import Penalty, Zero
 from jaxprox.penalties.image_tv import Differences
+from jaxprox.penalties.pairs import PairPenalty
 from jaxprox.tracing.arrays import Shape
 from jaxprox.tracing.control import count, fori_loop
+from jaxprox.tracing.pairs import complex_dtype
 
 # The iterations in a window, which has its own weights.
 _ITERATIONS = 20
 # The windows in the first round, which may be all that a warm start needs, and in later ones. The
 # test after a round costs about one.
 _FIRST_WINDOWS, _WINDOWS = 4, 6
+# A complex image has this many windows in the place of each, so that its weights settle sooner.
+_SHORTER_IF_COMPLEX = 2
 # A weight moves halfway, by its logarithm, to this share of ||change in y|| / ||change in z||;
 _WEIGHT_SHARE = 0.8
 # but by no more than this factor at once, and stays within these factors of the first.
@@ -68,7 +76,7 @@ class FourierOpening(NamedTuple):
 
     @classmethod
     def if_suited(cls, problem: Problem, terms: Split, x: Array) -> "FourierOpening | None":
-        """For least squares with a periodic convolution, and terms of x or of its differences."""
+        """For least squares with a periodic `A^H A`, and terms that `Split.image_shape` knows."""
         if not (problem.is_datafit and problem.g.convex) or (grid := terms.image_shape) is None:
             return None
         plain = type(problem.loss) is Squared and problem.loss.weights is None
@@ -87,21 +95,35 @@ class FourierOpening(NamedTuple):
         # g's multipliers come last, and start as the force that the others leave to it.
         left = -start.point.gradient - terms.linearize(x).pull(start.multipliers)
         given = (*terms.h.by_term(start.multipliers), jnp.where(start.first, 0, left))
+        # A complex image is iterated on in planes.
+        is_complex = x.size > math.prod(grid)
+        if is_complex:
+            x, gradient, given = jax.tree.map(planes.to_planes, (x, start.point.gradient, given))
+            start = start._replace(point=start.point._replace(x=x, gradient=gradient))
         copies = [
             _Copy(part.c.matvec(x), given[at], self.weights[at] * natural[at])
             for at, part in enumerate(parts)
         ]
 
+        shorter = _SHORTER_IF_COMPLEX if is_complex else 1
+
         def window(_: Array, last: tuple[Array, Array, list[_Copy]]) -> tuple:
             x, change, old = last
-            x, change, new = _iterate(parts, of_f, grid, start, x, change, old)
+            x, change, new = _iterate(
+                parts, of_f, grid, start, x, change, old, _ITERATIONS // shorter
+            )
             return x, change, list(map(_reweighted, old, new, natural))
 
         windows = count(start.active) * count(jnp.where(start.first, _FIRST_WINDOWS, _WINDOWS))
         no_change = jnp.zeros(of_f.shape, jnp.complex64)
-        x, _, copies = fori_loop(count(), windows, window, (x, no_change, copies))
+        x, _, copies = fori_loop(
+            count(), shorter * windows if is_complex else windows, window, (x, no_change, copies)
+        )
         x = copies[-1].z if len(parts) > len(terms.maps) else x
-        y = jnp.concatenate([copy.y for copy in copies[: len(terms.maps)]])
+        by_term = [copy.y for copy in copies[: len(terms.maps)]]
+        if is_complex:
+            x, by_term = jax.tree.map(planes.from_planes, (x, by_term))
+        y = jnp.concatenate(by_term)
         steps, sound = windows * _ITERATIONS, jnp.isfinite(jnp.sum(x) + jnp.sum(y))
         # Two FFTs are as much work as one product with A.
         work = Work(inner_steps=steps, products=steps)
@@ -113,9 +135,17 @@ def _all_terms(problem: Problem, terms: Split, x: Array) -> list[_Term]:
     """Those with multipliers and then, unless it is zero, g."""
 
     def term(h: Penalty, chain: Chain) -> _Term:
-        if chain and isinstance(c := chain[0], Differences):
-            return _Term(h, c, c.periodic_spectrum(x.dtype))
-        return _Term(h, Identity(x.size), jnp.ones((1, 1), x.dtype))
+        c, dtype = chain[0] if chain else Identity(x.size), x.dtype
+        if isinstance(h, PairPenalty):
+            h, dtype = planes.on_planes(h), complex_dtype(dtype)
+        own = c.A if isinstance(c, OnPairs) else c
+        assert isinstance(own, Operator)
+        # Wavelets are orthonormal, as the identity is.
+        if isinstance(own, Differences):
+            spectrum = own.periodic_spectrum(dtype)
+        else:
+            spectrum = jnp.ones((1, 1), x.dtype)
+        return _Term(h, own if own is c else planes.OnPlanes(own), spectrum)
 
     kept = [] if isinstance(problem.penalty, Zero) else [term(problem.penalty, ())]
     return [*map(term, terms.h.penalties, terms.maps), *kept]
@@ -129,6 +159,7 @@ def _iterate(
     x: Array,
     change: Array,
     copies: list[_Copy],
+    iterations: int,
 ) -> tuple[Array, Array, list[_Copy]]:
     """One window: the next x, the transform of its change, and the copies."""
     weights, scales = [copy.weight for copy in copies], start.scales
@@ -140,15 +171,15 @@ def _iterate(
 
     def images(rows: Array) -> Array:
         """In this shape XLA vectorises every pass over the rows."""
-        return rows.reshape(-1, x.size)
+        return rows.reshape(-1, math.prod(grid))
 
     def step(_: Array, last: _Iterate) -> _Iterate:
         force = start.point.gradient
         for part, pull, weight in zip(parts, last.pulls, weights, strict=True):
             force += weight * part.c.rmatvec(pull.ravel())
-        force = (force * (1 / (stiffness * length))).astype(jnp.float32).reshape(grid)
-        change = carried * last.change - inverse * jnp.fft.rfft2(force)
-        x = start.point.x + length * jnp.fft.irfft2(change, grid).ravel().astype(length.dtype)
+        force = (force * (1 / (stiffness * length))).astype(jnp.float32)
+        change = carried * last.change - inverse * _transform(force, grid)
+        x = start.point.x + length * _inverse(change, grid, force).astype(length.dtype)
         rests, pulls = [], []
         for part, rest, weight in zip(parts, last.rests, weights, strict=True):
             c = images(part.c.matvec(x))
@@ -163,7 +194,7 @@ def _iterate(
         images(part.c.matvec(x) - z + y / weight)
         for part, (z, y, weight) in zip(parts, copies, strict=True)
     ]
-    end = fori_loop(0, _ITERATIONS, step, _Iterate(x, change, rests, pulls))
+    end = fori_loop(0, iterations, step, _Iterate(x, change, rests, pulls))
 
     def copy_of(part: _Term, rest: Array, pull: Array, weight: Array) -> _Copy:
         z = (rest.ravel() - pull.ravel() + part.c.matvec(end.x)) / (2 - RELAXATION)
@@ -173,6 +204,19 @@ def _iterate(
         return _Copy(z, weight * (shifted - z), weight)
 
     return end.x, end.change, list(map(copy_of, parts, end.rests, end.pulls, weights))
+
+
+def _transform(x: Array, grid: Shape) -> Array:
+    """The FFT of a real image, or of the complex one whose planes are x."""
+    if x.size == math.prod(grid):
+        return jnp.fft.rfft2(x.reshape(grid))
+    return jnp.fft.fft2(planes.complex_of(x).reshape(grid))
+
+
+def _inverse(spectrum: Array, grid: Shape, like: Array) -> Array:
+    if like.size == math.prod(grid):
+        return jnp.fft.irfft2(spectrum, grid).ravel()
+    return planes.planes_of(jnp.fft.ifft2(spectrum))
 
 
 def _reweighted(old: _Copy, new: _Copy, natural: Array) -> _Copy:

@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxprox.numerics.vectors import LinearMap, epsilon
 from jaxprox.objective.problem import Problem
-from jaxprox.operators import Operator
+from jaxprox.operators import Haar, Operator
+from jaxprox.operators.pairs import OnPairs
 from jaxprox.penalties import Penalty, PerLeaf
 from jaxprox.penalties.algebra import Compound
 from jaxprox.penalties.base import scale_parts
@@ -158,9 +159,8 @@ class Split(Compound):
 
     @property
     def image_shape(self) -> Shape | None:
-        """That of x as an image, if each term is of x or of the differences of that one image."""
-        maps = itertools.chain.from_iterable(self.maps)
-        shapes = {c.image_shape if isinstance(c, Differences) else None for c in maps}
+        """That of x as an image, if each term is of x or of one of `_image_shape`'s maps of it."""
+        shapes = {_image_shape(chain) for chain in self.maps if chain}
         return shapes.pop() if len(shapes) == 1 else None
 
     def no_multipliers(self, x: Array) -> Array:
@@ -194,6 +194,14 @@ def take_terms(problem: Problem) -> tuple[Problem, Split]:
     """f with the penalty that is kept, and the terms."""
     assert isinstance(problem.g, Split)
     return problem._replace(g=problem.g.kept), problem.g
+
+
+def _image_shape(chain: Chain) -> Shape | None:
+    """That of the image whose differences the chain takes or, if it is complex, whose wavelets."""
+    match chain:
+        case (Differences() as c,) | (OnPairs(A=Differences() | Haar() as c, takes_pairs=True),):
+            return c.image_shape if len(c.image_shape) == 2 else None
+    return None
 
 
 def _linearize_chain(chain: Chain, x: Array) -> Linearization:

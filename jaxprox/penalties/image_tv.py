@@ -1,5 +1,6 @@
 """Total variation of an image."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -114,9 +115,12 @@ def _row_squares(A: Differences, weights: Array) -> Array:
 class PairNorms(Weighted):
     """`lam * sum(hypot(a, b))`, where a and b are the two halves of a vector."""
 
+    parts: int = static(default=2)
+    """With more, each norm takes an entry from each of that many equal parts."""
+
     def __call__(self, x: Array) -> Array:
         x, lam = alike(x, self.lam)
-        squares = _pair_products(x, x)
+        squares = _pair_products(x, x, self.parts)
         return weighted_sum(lam, squares * lax.rsqrt(jnp.where(squares == 0, 1, squares)))
 
     def prox(self, v: Array, step: Numbers = 1.0) -> Array:
@@ -124,12 +128,14 @@ class PairNorms(Weighted):
 
     def prox_jacobian(self, v: Array, step: Numbers = 1.0) -> Callable[[Array], Array]:
         kept, radial = self._shrinkage(v, step)
-        return lambda d: _times_pairs(kept, d) + _times_pairs(radial * _pair_products(v, d), v)
+        return lambda d: (
+            _times_pairs(kept, d) + _times_pairs(radial * _pair_products(v, d, self.parts), v)
+        )
 
     def _shrinkage(self, v: Array, step: Numbers) -> tuple[Array, Array]:
         """The share of each pair that is kept, and twice its derivative in the squared norm."""
         v, step, lam = alike(v, step, self.lam)
-        threshold, squares = scale(lam, step), _pair_products(v, v)
+        threshold, squares = scale(lam, step), _pair_products(v, v, self.parts)
         dropped = (squares <= threshold**2) & (threshold > 0)
         # XLA stores the roots, and would compute all else again wherever it is used. So a zero
         # among them marks a pair that is dropped.
@@ -138,10 +144,11 @@ class PairNorms(Weighted):
         return jnp.where(inverse == 0, 0, 1 - cut), cut * inverse**2
 
 
-def _pair_products(u: Array, v: Array) -> Array:
-    half = u.size // 2
-    return real_product(u[:half], v[:half]) + real_product(u[half:], v[half:])
+def _pair_products(u: Array, v: Array, parts: int) -> Array:
+    length = u.size // parts
+    pieces = (slice(part * length, (part + 1) * length) for part in range(parts))
+    return functools.reduce(jnp.add, (real_product(u[own], v[own]) for own in pieces))
 
 
 def _times_pairs(factors: Array, v: Array) -> Array:
-    return times(factors[None], v.reshape(2, -1)).ravel()
+    return times(factors[None], v.reshape(-1, len(factors))).ravel()

@@ -304,3 +304,28 @@ def fit(g=None, x0=ZERO, loss=None, matrix=A, **options):
 def test_what_is_wrong_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_an_image_from_its_spectrum_is_solved_by_the_fourier_opening():
+    shape = (24, 24)
+    mask, haar = rng.random(shape) < 0.5, operators.Haar(shape, 2)
+    mask[0, 0], image = True, np.kron(normal(4, 4), np.ones((6, 6))) + normal(*shape) / 20
+    seen = np.fft.fft2(image, norm="ortho")
+    f = jp.Datafit(losses.Squared(seen[mask]), operators.PartialFFT(mask))
+    g = P.ImageTV(0.05, shape) + P.L1(0.02).of(haar) + P.ElasticNet(0.1, 0.0)
+    result = jp.minimize(f, g, np.zeros(576, complex))
+
+    # The reference is Condat and Vu's iteration, on matrices.
+    step = scipy.sparse.diags([np.r_[-np.ones(23), 0], np.ones(23)], [0, 1])
+    down, across = scipy.sparse.kron(step, np.eye(24)), scipy.sparse.kron(np.eye(24), step)
+    K = scipy.sparse.vstack([down, across, np.asarray(jax.jit(haar.matvec)(np.eye(576)))]).tocsr()
+    x, y, transposed = np.zeros(576, complex), np.zeros((3, 576), complex), K.T.tocsr()
+    for _ in range(4000):
+        misfit = mask * (np.fft.fft2(x.reshape(shape), norm="ortho") - seen)
+        gradient = np.fft.ifft2(misfit, norm="ortho").ravel() + 0.1 * x + transposed @ y.ravel()
+        x, y = x - gradient / 10, y + (K @ (x - gradient / 5)).reshape(3, -1)
+        y[:2] /= np.maximum(np.hypot(*abs(y[:2])) / 0.05, 1)
+        y[2] /= np.maximum(abs(y[2]) / 0.02, 1)
+    assert result.success and result.stats.products < 1500 and result.stats.cg_steps == 0
+    assert_allclose(result.x, x, atol=1e-4)
