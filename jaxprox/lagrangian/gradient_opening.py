@@ -76,8 +76,8 @@ def _prepare(
     hessian = problem.hessian(point)
     # The stiffest direction of a smoothing f is smooth, as x and the gradient tend to be.
     guess = _unit(x / root) + _unit(root * point.gradient) + _unit(probe(0, x))
-    lipschitz = _largest(lambda v: root * hessian(root * v), guess, _HESSIAN_POWERS)
-    squared_norm = _largest(
+    lipschitz = largest_eigenvalue(lambda v: root * hessian(root * v), guess, _HESSIAN_POWERS)
+    squared_norm = largest_eigenvalue(
         lambda v: root * c.pull(scales.rows * c.push(root * v)), probe(0, x), _JACOBIAN_POWERS
     )
     linear = jnp.all(terms.curvature(x, probe(0, c.value))(probe(1, x)) == 0)
@@ -93,7 +93,7 @@ def _unit(v: Array) -> Array:
     return ratio(v, norm(v))
 
 
-def _largest(symmetric: LinearMap, start: Array, steps: int) -> Array:
+def largest_eigenvalue(symmetric: LinearMap, start: Array, steps: int) -> Array:
     """About the norm of a symmetric map."""
     return _MARGIN * norm(fori_loop(0, steps, lambda _, v: symmetric(_unit(v)), start))
 

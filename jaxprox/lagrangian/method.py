@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 from jax import Array
 
 from jaxprox.lagrangian.dense_opening import DenseOpening
+from jaxprox.lagrangian.dual_opening import DualOpening
 from jaxprox.lagrangian.fourier_opening import FourierOpening
 from jaxprox.lagrangian.gradient_opening import GradientOpening
 from jaxprox.lagrangian.interior_rounds import InteriorRounds
@@ -61,6 +62,8 @@ class Rounds(Stepper[Memory]):
         return Memory(tuple(kinds), Outcome.of(advanced=True))
 
     def _opening(self, x: Array, y: Array) -> Scheme | None:
+        if (dual := DualOpening.if_suited(self.problem, x)) is not None:
+            return dual
         if x.size <= FACTORISED_SIZE:
             return DenseOpening.if_suited(x, y) if self.method.many else None
         return FourierOpening.if_suited(self.problem, self.terms, x) or GradientOpening.blank(x, y)

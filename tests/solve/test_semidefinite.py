@@ -71,3 +71,40 @@ def test_a_linear_matrix_inequality_minimises_the_largest_eigenvalue():
     result = jp.minimize(lambda x: x[0], P.PSD().of(slack), np.zeros(4))
     assert result.success and result.fun == pytest.approx(best, rel=1e-7)
     assert_allclose(result.multipliers[0], -inequality.dual_value, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "size"), [("float64", 1), ("float64", 100), ("float32", 10)])
+def test_a_large_correlation_matrix_takes_few_eigendecompositions(dtype, size):
+    noise = np.random.default_rng(4).uniform(-size, size, (60, 60)).astype(dtype)
+    target = (noise + noise.T) / 2
+    result = jp.minimize(
+        distance, CORRELATIONS, np.eye(60, dtype=dtype), args=(target,), max_steps=9
+    )
+    assert result.success and result.stats.inner_steps <= 40
+    # Any multipliers give a lower bound.
+    y, x = (np.asarray(each, float) for each in (result.multipliers[0], result.x))
+    kept = np.maximum(np.linalg.eigvalsh(target - np.diag(y)), 0)
+    bound, allowed = (np.sum(target**2.0) - kept @ kept) / 2 - y.sum(), np.finfo(dtype).eps ** 0.6
+    assert np.sum((x - target) ** 2) / 2 == pytest.approx(bound, rel=allowed)
+    assert max(abs(np.diag(x) - 1).max(), -np.linalg.eigvalsh(x)[0]) < allowed
+
+
+@pytest.mark.slow
+def test_weighted_distances_linear_costs_and_bounds_on_the_diagonal():
+    def solve(weights, costs, low, high):
+        def f(x, weights, costs):
+            return jnp.sum(weights * (x - target) ** 2 + costs * x)
+
+        g = P.PSD() + P.Box(low, high).of(jnp.diag)
+        return jp.minimize(f, g, np.eye(6), args=(weights, costs))
+
+    target, noise = np.random.default_rng(5).uniform(-1, 1, (2, 6, 6))
+    x, none = cp.Variable((6, 6), PSD=True), np.zeros((6, 6))
+    for weights, costs, low, high in ((abs(noise), none, 0.2, 0.4), (none, target, 1.0, 1.0)):
+        value = cp.sum(cp.multiply(weights, cp.square(x - target)) + cp.multiply(costs, x))
+        bounds = [cp.diag(x) >= low, cp.diag(x) <= high]
+        best = cp.Problem(cp.Minimize(value), bounds).solve(cp.CLARABEL)
+        result = solve(weights, costs, low, high)
+        assert result.success and result.fun == pytest.approx(best, rel=1e-6)
+    assert solve(none + 1, none, -1.0, -1.0).status == jp.Status.INFEASIBLE
