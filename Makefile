@@ -39,6 +39,9 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.constrained.signals
 	$(BIN)/python -m benchmarks.constrained.qp_batches
 	$(BIN)/python -m benchmarks.constrained.sparse_programs
+	$(BIN)/python -m benchmarks.complex_lasso
+	$(BIN)/python -m benchmarks.nearest_correlation
+	$(BIN)/python -m benchmarks.error_bars
 
 api: $(VENV)/.test
 	$(BIN)/python docs/build_api.py build/api

@@ -4,7 +4,6 @@ import functools
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,8 +15,8 @@ from jaxprox.inference.likelihoods import Likelihood, has_likelihood, likelihood
 from jaxprox.inference.multipliers import with_multipliers
 from jaxprox.inference.summary import NO_LIKELIHOOD_NOTE, SELECTION_NOTE, Summary, describe_gaps
 from jaxprox.inference.support import Support, check_size
+from jaxprox.losses.pairs import PairLoss
 from jaxprox.objective.centring import to_user
-from jaxprox.objective.datafit import Datafit
 from jaxprox.objective.functions import BlackBox
 from jaxprox.objective.problem import Problem
 from jaxprox.penalties import Zero
@@ -97,18 +96,11 @@ def _read(f: Any, g: Any, x: Any, args: Any, multipliers: Any) -> Task:
             "summarize does not take the Quantile loss, which has no Hessian. For standard errors, "
             "fit bootstrap samples of the rows"
         )
-    if _is_complex(task):
-        raise TypeError("summarize does not take a complex x, complex data or complex predictions")
+    if task.layout.complex_at:
+        raise TypeError("summarize does not take a complex x. Make its two parts the unknowns")
+    if isinstance(getattr(task.problem.f, "loss", None), PairLoss):
+        raise TypeError("summarize takes complex data or predictions only with the Squared loss")
     return task
-
-
-def _is_complex(task: Task) -> bool:
-    """A plain f is real, whatever data it reads."""
-    f, arrays = task.problem.f, [task.x]
-    if not isinstance(f, BlackBox):
-        predict = f.A.matvec if isinstance(f, Datafit) else f.predict
-        arrays += [*jax.tree.leaves(f.loss), jax.eval_shape(lambda x: predict(x), task.x)]
-    return any(jnp.issubdtype(array.dtype, jnp.complexfloating) for array in arrays)
 
 
 def _moving_indices(task: Task) -> Array | None:

@@ -253,6 +253,30 @@ def batch_of_programs(dtype):
     return jax.vmap(fit), jax.tree.map(lambda leaf: np.broadcast_to(leaf, (256, *leaf.shape)), one)
 
 
+@program(memory=8)
+def late_entry(dtype):
+    """Cox's loss by windows, with the robust covariance of its fit."""
+    event, entry = np.ones(20_000, dtype), np.zeros(20_000, dtype)
+    f = dense(losses.Cox, (20_000, 200), dtype, event=event, entry=entry)
+
+    def fit(f, g, x0):
+        return jp.summarize(f, g, jp.minimize(f, g, x0).x, robust=True)
+
+    return fit, (f, penalties.L1(1.0), start(f, dtype))
+
+
+@program(memory=40)
+def error_bars(dtype):
+    """A batch of summaries of curve fits, on a face that couples the coordinates."""
+    t = np.linspace(0, 4, 100, dtype=dtype)
+
+    def summarize(y, x):
+        f = jp.Datafit(losses.Squared(y), lambda p: p[0] * jnp.exp(-p[1] * t) + p[2])
+        return jp.summarize(f, penalties.L2Ball(5.0), x)
+
+    return jax.vmap(summarize), (np.ones((10_000, 100), dtype), np.ones((10_000, 3), dtype))
+
+
 @program(memory=80)
 def complex_image(dtype):
     """Pairs of reals: a robust loss of Fourier samples, with wavelets and total variation."""

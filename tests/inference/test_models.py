@@ -200,6 +200,16 @@ def test_only_the_coefficients_that_cannot_be_told_apart_are_nan(plain, dtype):
     assert summary.df == 4 and caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("as_model", [False, True])
+def test_real_parameters_of_complex_data_count_both_parts(as_model):
+    A, y = X + 1j * X[::-1], Y + 1j * OFFSET
+    peer = sm.WLS(np.r_[y.real, y.imag], np.r_[A.real, A.imag], np.r_[WEIGHTS, WEIGHTS]).fit()
+    f = jp.Datafit(
+        losses.Squared(y, weights=WEIGHTS), (lambda x: A @ x.astype(complex)) if as_model else A
+    )
+    assert_matches(jp.summarize(f, None, peer.params), peer.cov_params(), peer.llf, 4, 2 * M)
+
+
 def test_a_saddle_and_an_exact_fit_have_no_errors():
     with pytest.warns(RuntimeWarning, match="not a minimiser"):
         saddle = jp.summarize(lambda x: x[0] ** 2 - x[1] ** 2, None, np.zeros(2))
@@ -215,7 +225,8 @@ def test_a_saddle_and_an_exact_fit_have_no_errors():
         (None, np.zeros(4), {}, "needs an f"),
         (jp.Datafit(losses.Quantile(Y, 0.5), X), np.zeros(4), {}, "Quantile"),
         (jp.Datafit(losses.Squared(Y), X), np.zeros(3), {}, r"shape \(3,\)"),
-        (jp.Datafit(losses.Squared(Y), X), np.zeros(4, complex), {}, "complex"),
+        (jp.Datafit(losses.Squared(Y), X), np.zeros(4, complex), {}, "complex x"),
+        (jp.Datafit(losses.Huber(1j * Y), X), np.zeros(4), {}, "complex data"),
         (jp.Datafit(losses.Squared(Y), X), np.zeros(4), {"robust": "HC3"}, "robust"),
         (jp.Datafit(losses.Squared(Y), X), np.zeros(4), {"multipliers": (Y,)}, "multipliers"),
     ],
