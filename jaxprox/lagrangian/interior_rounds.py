@@ -26,8 +26,6 @@ _COLD_DAMPING, _WARM_DAMPING = 1e-2, 1e-6
 _DAMPING_FACTOR = 100
 # It falls by only this factor if it was needed to make the model convex.
 _NONCONVEX_FACTOR = 4
-# The next round mends what a step for such an f leaves, which may be eps to this power of it.
-_SLACK_POWER = 0.4
 # After two failures the rows get this give. It then falls by this factor a round,
 _FIRST_GIVE, _GIVE_FACTOR = 0.1, 100
 # and below eps to this power they are hard again. That is also the give of a round that forgets.
@@ -150,9 +148,6 @@ class InteriorRounds(NamedTuple):
             give=jnp.where(recedes, 0, give),
             damping=jnp.where(recedes, jnp.maximum(damping, eps**0.5 * unit), damping),
             reach=start.scales.length,
-            slack=jnp.where(recedes | terms.structure.is_program, 0, eps**_SLACK_POWER).astype(
-                unit.dtype
-            ),
             warm=self.warm & ~recedes,
             forgets=forgets,
             recedes=recedes,
@@ -170,7 +165,6 @@ class InteriorRounds(NamedTuple):
             give=soft.astype(violation.dtype),
             damping=jnp.where(soft, eps**DAMPING_POWER * scales.stiffness, scales.stiffness),
             reach=jnp.where(soft, violation, scales.length),
-            slack=jnp.zeros_like(violation),
             warm=no,
             forgets=no,
             recedes=no,

@@ -19,6 +19,10 @@ from jaxprox.penalties import Zero
 from jaxprox.penalties.kinks import Kinks, by_row, kinks_of
 from jaxprox.tracing.control import count
 
+# Where the program is only a model of the problem, the next round mends what a step leaves. That
+# may be eps to this power of it.
+_SLACK_POWER = 0.4
+
 
 class Plan(NamedTuple):
     """What a round minimises, and how it starts."""
@@ -32,8 +36,6 @@ class Plan(NamedTuple):
     """The multiple of `Scales.columns` that is added to the Hessian."""
     reach: Array
     """About how far x has to go."""
-    slack: Array
-    """The share of the step that it may be off by, beyond rounding."""
     warm: Array
     """Whether to try the face of x and the multipliers first."""
     forgets: Array
@@ -97,6 +99,7 @@ class Program(NamedTuple):
     row_probes: Array
     damping: Array
     slack: Array
+    """The share of the step that it may be off by, beyond rounding."""
     pins: Array | None = None
     """For each row, as in `convexity.py`."""
 
@@ -137,10 +140,14 @@ class Program(NamedTuple):
             hessian_probes=hessian_probes,
             row_probes=jax.vmap(c.push)(probes),
             damping=plan.damping,
-            slack=plan.slack,
+            slack=jnp.zeros_like(plan.damping),
         )
         is_least_squares = terms.structure.is_program and problem.has_built_in_loss
-        return program if is_least_squares else program._made_convex(start.active)
+        if not is_least_squares:
+            program = program._made_convex(start.active)
+        is_a_model = (program.damping > plan.damping) | (not terms.structure.is_program)
+        slack = (plan.is_ordinary & is_a_model).astype(x.dtype) * epsilon(x) ** _SLACK_POWER
+        return program._replace(slack=slack)
 
     def _made_convex(self, active: Array) -> "Program":
         scales, kinks = self.scales, self.kinks

@@ -85,21 +85,28 @@ class _Solver:
     ) -> None:
         # An input that goes unused may be the only one that names the mesh's devices. Elsewhere
         # the option is off, since with it JAX 0.12 never frees a program.
-        on_a_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
-
-        def jit(of_leaves: Callable, **options: Any) -> Any:
-            of_leaves.__name__ = of_leaves.__qualname__ = function.__name__
-            return jax.jit(of_leaves, keep_unused=on_a_mesh, **options)
-
-        usual = jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+        self.on_a_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
+        self.name, self.leeway = function.__name__, leeway
+        self.usual = self._jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
         # `usual` keeps its trace, so the look at the program costs no second one.
-        jaxpr = usual.trace(*leaves).jaxpr
-        self.size = max(sum(1 for _ in all_equations(jaxpr)), _LEAST_SIZE)
-        self.usual, self.options = usual, _options(jaxpr, leeway)
-        self.quick = jit(lambda *leaves: usual(*leaves), compiler_options=self.options)
+        self.jaxpr = self.usual.trace(*leaves).jaxpr
+        self.size = max(sum(1 for _ in all_equations(self.jaxpr)), _LEAST_SIZE)
+
+    def _jit(self, of_leaves: Callable, **options: Any) -> Any:
+        of_leaves.__name__ = of_leaves.__qualname__ = self.name
+        return jax.jit(of_leaves, keep_unused=self.on_a_mesh, **options)
+
+    @functools.cached_property
+    def options(self) -> dict[str, Any]:
+        return _options(self.jaxpr, self.leeway)
+
+    @functools.cached_property
+    def quick(self) -> Any:
+        usual = self.usual  # With `self` in it, only the garbage collector could free the program.
+        return self._jit(lambda *leaves: usual(*leaves), compiler_options=self.options)
 
     def __call__(self, leaves: list) -> Any:
-        if self.options and _may_choose_options(leaves):
+        if _may_choose_options(leaves) and self.options:
             try:
                 return self.quick(*leaves)
             except jax.errors.JaxRuntimeError as error:
