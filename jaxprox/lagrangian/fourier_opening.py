@@ -30,16 +30,14 @@ from jaxprox.tracing.control import count, fori_loop
 from jaxprox.tracing.pairs import complex_dtype
 
 # The iterations in a window, which has its own weights.
-_ITERATIONS = 20
+_ITERATIONS = 10
 # The windows in the first round, which may be all that a warm start needs, and in later ones. The
-# test after a round costs about one.
-_FIRST_WINDOWS, _WINDOWS = 4, 6
-# A complex image has this many windows in the place of each, so that its weights settle sooner.
-_SHORTER_IF_COMPLEX = 2
+# test after a round costs about two.
+_FIRST_WINDOWS, _WINDOWS = 8, 12
 # A weight moves halfway, by its logarithm, to this share of ||change in y|| / ||change in z||;
 _WEIGHT_SHARE = 0.8
 # but by no more than this factor at once, and stays within these factors of the first.
-_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 10, 1e-6, 1e6
+_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 3, 1e-6, 1e6
 
 
 class _Term(NamedTuple):
@@ -105,20 +103,14 @@ class FourierOpening(NamedTuple):
             for at, part in enumerate(parts)
         ]
 
-        shorter = _SHORTER_IF_COMPLEX if is_complex else 1
-
         def window(_: Array, last: tuple[Array, Array, list[_Copy]]) -> tuple:
             x, change, old = last
-            x, change, new = _iterate(
-                parts, of_f, grid, start, x, change, old, _ITERATIONS // shorter
-            )
+            x, change, new = _iterate(parts, of_f, grid, start, x, change, old)
             return x, change, list(map(_reweighted, old, new, natural))
 
         windows = count(start.active) * count(jnp.where(start.first, _FIRST_WINDOWS, _WINDOWS))
         no_change = jnp.zeros(of_f.shape, jnp.complex64)
-        x, _, copies = fori_loop(
-            count(), shorter * windows if is_complex else windows, window, (x, no_change, copies)
-        )
+        x, _, copies = fori_loop(count(), windows, window, (x, no_change, copies))
         x = copies[-1].z if len(parts) > len(terms.maps) else x
         by_term = [copy.y for copy in copies[: len(terms.maps)]]
         if is_complex:
@@ -159,7 +151,6 @@ def _iterate(
     x: Array,
     change: Array,
     copies: list[_Copy],
-    iterations: int,
 ) -> tuple[Array, Array, list[_Copy]]:
     """One window: the next x, the transform of its change, and the copies."""
     weights, scales = [copy.weight for copy in copies], start.scales
@@ -194,7 +185,7 @@ def _iterate(
         images(part.c.matvec(x) - z + y / weight)
         for part, (z, y, weight) in zip(parts, copies, strict=True)
     ]
-    end = fori_loop(0, iterations, step, _Iterate(x, change, rests, pulls))
+    end = fori_loop(0, _ITERATIONS, step, _Iterate(x, change, rests, pulls))
 
     def copy_of(part: _Term, rest: Array, pull: Array, weight: Array) -> _Copy:
         z = (rest.ravel() - pull.ravel() + part.c.matvec(end.x)) / (2 - RELAXATION)
