@@ -100,11 +100,19 @@ def _in_phases(equations: list[JaxprEqn], outputs: Sequence) -> tuple[list[Jaxpr
 
     for phase in sorted(phases):
         merged += [each.replace(invars=copied(each.invars)) for each in phases[phase]]
-        if len(numbers := list(results[phase])) > 1:
+        for numbers in _in_groups(list(results[phase])):
             copies.update((number, Var(number.aval)) for number in numbers)
             copy = _copying(*(number.aval.dtype for number in numbers))
             merged.append(copy.replace(invars=numbers, outvars=copied(numbers)))
     return merged, copied(outputs)
+
+
+def _in_groups(numbers: list[Var]) -> list[list[Var]]:
+    """Those that can share a reduction, which XLA refuses if it has floats of two widths."""
+    wide = [each for each in numbers if each.aval.dtype == np.float64]
+    is_mixed = any(each.aval.dtype == np.float32 for each in numbers)
+    groups = (wide, [each for each in numbers if each not in wide]) if is_mixed else (numbers,)
+    return [group for group in groups if len(group) > 1]
 
 
 def _schedule(equations: list[JaxprEqn], outputs: Sequence) -> tuple[dict, dict]:

@@ -85,7 +85,10 @@ def test_a_large_correlation_matrix_takes_few_eigendecompositions(dtype, size):
     # Any multipliers give a lower bound.
     y, x = (np.asarray(each, float) for each in (result.multipliers[0], result.x))
     kept = np.maximum(np.linalg.eigvalsh(target - np.diag(y)), 0)
-    bound, allowed = (np.sum(target**2.0) - kept @ kept) / 2 - y.sum(), np.finfo(dtype).eps ** 0.6
+    bound, allowed = (
+        (np.sum(target**2.0) - kept @ kept) / 2 - y.sum(),
+        float(np.finfo(dtype).eps) ** 0.6,
+    )
     assert np.sum((x - target) ** 2) / 2 == pytest.approx(bound, rel=allowed)
     assert max(abs(np.diag(x) - 1).max(), -np.linalg.eigvalsh(x)[0]) < allowed
 

@@ -40,3 +40,14 @@ def test_there_are_fewer_kernels():
         return jax.jit(function).lower(np.ones(4), np.ones(5)).compile().as_text().count(" fusion(")
 
     assert fusions(with_merged_kernels(churn)) < fusions(churn)
+
+
+def test_floats_of_two_widths_in_one_trace():
+    def both(a, b):
+        for k in range(12):
+            a, b = (jnp.where(each > k, each - k, jnp.minimum(each, 3) + 1) for each in (a, b))
+        return a, b, a > 1, a + 1, b + 1
+
+    inputs = np.float32(2.5), np.float64(7.1)
+    merged = jax.jit(with_merged_kernels(both))(*inputs)
+    jax.tree.map(np.testing.assert_array_equal, merged, jax.jit(both)(*inputs))
