@@ -64,6 +64,13 @@ class Entries(NamedTuple):
         return jax.ops.segment_sum(terms, self.columns, self.shape[1])
 
 
+class ColumnOrder(NamedTuple):
+    positions: Array
+    """Those of the entries, in order of column."""
+    starts: Array
+    """Where each column starts in that order, and where the last ends."""
+
+
 class Sparse(Operator):
     """A SciPy sparse matrix of any format, or a JAX BCOO or BCSR. `Datafit` wraps one for you.
 
@@ -78,6 +85,7 @@ class Sparse(Operator):
     _columns: Array
     _shape: tuple[int, int] = static()
     _column_order: Array | None = None
+    _column_starts: Array | None = None
     _band: Hint = static(default=Hint(None))
 
     def __init__(self, matrix: Any) -> None:
@@ -131,12 +139,14 @@ def from_entries(entries: Entries) -> Sparse:
 
 
 def _store(A: Sparse, entries: Entries) -> None:
+    order, starts = (None, None) if is_traced(entries.columns) else _order_by_column(entries)
     A._set(
         values=as_numbers(entries.values, "A"),
         _rows=to_device(entries.rows, "A's rows", np.int32),
         _columns=to_device(entries.columns, "A's columns", np.int32),
         _shape=entries.shape,
-        _column_order=None if is_traced(entries.columns) else _order_by_column(entries),
+        _column_order=order,
+        _column_starts=starts,
         _band=Hint(None if is_traced(entries[1:3]) else _narrow_band(entries)),
     )
 
@@ -162,7 +172,7 @@ def band_of(A: Sparse) -> int | None:
     return A._band.value
 
 
-def _order_by_column(entries: Entries) -> Array:
+def _order_by_column(entries: Entries) -> ColumnOrder:
     """On the host this is a counting sort, and far quicker than XLA's sort in each solve."""
     import scipy.sparse  # Slow to load, and only needed by those who have a sparse matrix.
 
@@ -171,12 +181,20 @@ def _order_by_column(entries: Entries) -> Array:
     one_a_row = scipy.sparse.csr_array(
         (np.ones(size, bool), columns, np.arange(size + 1)), (size, width)
     )
-    return to_device(one_a_row.tocsc().indices, "A's entries", np.int32)
+    by_column = one_a_row.tocsc()
+    parts = by_column.indices, by_column.indptr[:-1]
+    return ColumnOrder(*(to_device(part, "A's entries", np.int32) for part in parts))
 
 
-def column_order_of(A: Sparse) -> Array | None:
-    """The positions of A's entries in order of column; None if it was built inside a trace."""
-    return A._column_order
+def column_order_of(A: Sparse) -> ColumnOrder:
+    """A matrix that was built inside a trace, or pickled by an earlier release, may lack it."""
+    positions, starts = A._column_order, A._column_starts
+    if positions is None:
+        positions = jnp.argsort(A._columns, stable=False).astype(jnp.int32)
+    if starts is None:
+        counts = entries_of(A).column_sums(jnp.ones_like(A._columns))
+        starts = jnp.cumsum(jnp.pad(counts, (1, 0)), dtype=jnp.int32)
+    return ColumnOrder(positions, starts)
 
 
 def read_entries(matrix: Any) -> Entries:

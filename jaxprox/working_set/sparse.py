@@ -69,9 +69,8 @@ class SparseStore(NamedTuple):
 class SparseColumns(Columns[SparseStore]):
     form: SparseForm
     by_column: Array
-    """The entries' positions, in order of column."""
     starts: Array
-    """Where each column starts in that order, and where the last ends."""
+    """These two are a `ColumnOrder`."""
     most_wanted: int
     direct: Direct | None
     """On all of A, if its Hessian is banded."""
@@ -80,13 +79,10 @@ class SparseColumns(Columns[SparseStore]):
     def of(cls, problem: Problem, x: Array) -> "SparseColumns":
         form = sparse_form(problem.A)
         assert form is not None
-        columns = form.entries.columns
-        counts = form.entries.column_sums(jnp.ones_like(columns))
-        counts = jnp.pad(counts, (1, len(form.scale) - len(counts)))
-        by_column = form.column_order
-        if by_column is None:
-            by_column = jnp.argsort(columns, stable=False).astype(jnp.int32)
-        starts, most = jnp.cumsum(counts, dtype=jnp.int32), largest_working_set(problem, x)
+        by_column, starts = form.column_order
+        # An intercept's column has no entries.
+        starts = jnp.pad(starts, (0, len(form.scale) + 1 - len(starts)), mode="edge")
+        most = largest_working_set(problem, x)
         return cls(form, by_column, starts, most, _if_banded(problem, form, x))
 
     @property

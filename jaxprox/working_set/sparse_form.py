@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.operators import Diagonal, Operator, Sparse, Standardized
 from jaxprox.operators.algebra import Product, Scaled
 from jaxprox.operators.intercept import BesideOnes, parts_beside_ones
-from jaxprox.operators.sparse import Entries, band_of, column_order_of, entries_of
+from jaxprox.operators.sparse import ColumnOrder, Entries, band_of, column_order_of, entries_of
 from jaxprox.operators.standardized import standardization
 
 
@@ -17,8 +17,7 @@ class SparseForm(NamedTuple):
     """`entries @ diag(scale) + 1 shift^T`. A column of ones has no entries, and a shift of 1."""
 
     entries: Entries
-    column_order: Array | None
-    """The positions of the entries in order of column, if known."""
+    column_order: ColumnOrder
     scale: Array
     shift: Array
     band: int | None
