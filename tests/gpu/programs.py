@@ -124,7 +124,7 @@ def survival(dtype):
     return solve, (f, penalties.SCAD(1.0), start(f, dtype), method)
 
 
-@program(memory=16)
+@program(memory=8)
 def quantiles(dtype):
     """A loss with a kink, by interior steps."""
     f = dense(losses.Quantile, (20_000, 50), dtype, quantile=0.9)
@@ -265,7 +265,7 @@ def late_entry(dtype):
     return fit, (f, penalties.L1(1.0), start(f, dtype))
 
 
-@program(memory=40)
+@program(memory=8)
 def error_bars(dtype):
     """A batch of summaries of curve fits, on a face that couples the coordinates."""
     t = np.linspace(0, 4, 100, dtype=dtype)
