@@ -5,11 +5,12 @@ operation that is not known here makes its results depend on all of x.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core.primitives import slice_p
 
 from jaxprox.tracing.jaxprs import inner_jaxprs, opened
 from jaxprox.tracing.polynomials import own_degree
@@ -54,7 +55,7 @@ def _follow(jaxpr: Any, known: dict[Var, Reach | None]) -> tuple[list[Reach | No
         return known.get(atom) if isinstance(atom, Var) else None
 
     widest = 0
-    for equation in opened(jaxpr).eqns:
+    for equation in _with_plain_slices(opened(jaxpr).eqns):
         operands = [read(atom) for atom in equation.invars]
         if not any(operands):
             continue
@@ -72,6 +73,25 @@ def _follow(jaxpr: Any, known: dict[Var, Reach | None]) -> tuple[list[Reach | No
         known.update(zip(equation.outvars, results, strict=True))
         widest = max(widest, width)
     return [read(atom) for atom in opened(jaxpr).outvars], widest
+
+
+def _with_plain_slices(equations: list[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """Older JAX traces a vector's `x[None, 2:]` as a gather from a constant start."""
+    starts: dict[Var, Any] = {}
+    for each in equations:
+        name, given = each.primitive.name, each.invars
+        if name == "broadcast_in_dim" and isinstance(given[0], Literal):
+            starts[each.outvars[0]] = given[0].val
+        elif name == "gather" and isinstance(given[1], Var) and given[1] in starts:
+            start, sizes = int(starts[given[1]]), each.params["slice_sizes"]
+            atoms: list[Any] = [*given, *each.outvars]
+            vector, index, window = (atom.aval.shape for atom in atoms)
+            if len(vector) == 1 and (index, window) == ((1,), sizes):
+                end = start + sizes[0]
+                params = {"start_indices": (start,), "limit_indices": (end,), "strides": None}
+                if 0 <= start < end <= vector[0]:
+                    each = each.replace(primitive=slice_p, invars=given[:1], params=params)
+        yield each
 
 
 def _apply(equation: JaxprEqn, given: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:

@@ -107,7 +107,7 @@ def _in_phases(equations: list[JaxprEqn], outputs: Sequence) -> tuple[list[Jaxpr
     return merged, copied(outputs)
 
 
-def _in_groups(numbers: list[Var]) -> list[list[Var]]:
+def _in_groups(numbers: list) -> list[list]:
     """Those that can share a reduction, which XLA refuses if it has floats of two widths."""
     wide = [each for each in numbers if each.aval.dtype == np.float64]
     is_mixed = any(each.aval.dtype == np.float32 for each in numbers)

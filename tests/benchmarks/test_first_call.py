@@ -6,7 +6,7 @@ import pytest
 from benchmarks.first_call import measure
 
 # The counts with JAX 0.10.2, as users compile, plus up to 1% for other processors.
-MOST_FUSIONS = {"plain": 280, "logistic": 201, "paper": 199, "wide": 458, "path": 552, "layer": 517}
+MOST_FUSIONS = {"plain": 227, "logistic": 159, "paper": 162, "wide": 411, "path": 486, "layer": 422}
 
 
 @pytest.mark.slow
