@@ -29,15 +29,18 @@ from jaxprox.tracing.arrays import Shape
 from jaxprox.tracing.control import count, fori_loop
 from jaxprox.tracing.pairs import complex_dtype
 
-# The iterations in a window, which has its own weights.
-_ITERATIONS = 10
-# The windows in the first round, which may be all that a warm start needs, and in later ones. The
-# test after a round costs about two.
-_FIRST_WINDOWS, _WINDOWS = 8, 12
+# The iterations in the first round, which may be all that a warm start needs, and in later ones.
+# The test after a round costs about 20.
+_FIRST_ITERATIONS, _ITERATIONS = 80, 120
+# Those in a window, which has its own weights. Short ones give four digits sooner, and long ones
+# six. Scans are mostly complex and in float32, which has only the four.
+_WINDOW, _COMPLEX_WINDOW = 20, 10
 # A weight moves halfway, by its logarithm, to this share of ||change in y|| / ||change in z||;
 _WEIGHT_SHARE = 0.8
 # but by no more than this factor at once, and stays within these factors of the first.
-_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 3, 1e-6, 1e6
+_MAX_WEIGHT_CHANGE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 10, 1e-6, 1e6
+# A constraint that nothing touches would lose all its weight, and be slow to regain it.
+_LEAST_CONSTRAINT_WEIGHT = 1e-3
 
 
 class _Term(NamedTuple):
@@ -103,20 +106,22 @@ class FourierOpening(NamedTuple):
             for at, part in enumerate(parts)
         ]
 
+        length = _COMPLEX_WINDOW if is_complex else _WINDOW
+
         def window(_: Array, last: tuple[Array, Array, list[_Copy]]) -> tuple:
             x, change, old = last
-            x, change, new = _iterate(parts, of_f, grid, start, x, change, old)
-            return x, change, list(map(_reweighted, old, new, natural))
+            x, change, new = _iterate(parts, of_f, grid, start, x, change, old, length)
+            return x, change, list(map(_reweighted, parts, old, new, natural))
 
-        windows = count(start.active) * count(jnp.where(start.first, _FIRST_WINDOWS, _WINDOWS))
+        steps = count(start.active) * count(jnp.where(start.first, _FIRST_ITERATIONS, _ITERATIONS))
         no_change = jnp.zeros(of_f.shape, jnp.complex64)
-        x, _, copies = fori_loop(count(), windows, window, (x, no_change, copies))
+        x, _, copies = fori_loop(count(), steps // length, window, (x, no_change, copies))
         x = copies[-1].z if len(parts) > len(terms.maps) else x
         by_term = [copy.y for copy in copies[: len(terms.maps)]]
         if is_complex:
             x, by_term = jax.tree.map(planes.from_planes, (x, by_term))
         y = jnp.concatenate(by_term)
-        steps, sound = windows * _ITERATIONS, jnp.isfinite(jnp.sum(x) + jnp.sum(y))
+        sound = jnp.isfinite(jnp.sum(x) + jnp.sum(y))
         # Two FFTs are as much work as one product with A.
         work = Work(inner_steps=steps, products=steps)
         weights = jnp.stack([copy.weight for copy in copies]) / jnp.stack(natural)
@@ -151,6 +156,7 @@ def _iterate(
     x: Array,
     change: Array,
     copies: list[_Copy],
+    iterations: int,
 ) -> tuple[Array, Array, list[_Copy]]:
     """One window: the next x, the transform of its change, and the copies."""
     weights, scales = [copy.weight for copy in copies], start.scales
@@ -185,7 +191,7 @@ def _iterate(
         images(part.c.matvec(x) - z + y / weight)
         for part, (z, y, weight) in zip(parts, copies, strict=True)
     ]
-    end = fori_loop(0, _ITERATIONS, step, _Iterate(x, change, rests, pulls))
+    end = fori_loop(0, iterations, step, _Iterate(x, change, rests, pulls))
 
     def copy_of(part: _Term, rest: Array, pull: Array, weight: Array) -> _Copy:
         z = (rest.ravel() - pull.ravel() + part.c.matvec(end.x)) / (2 - RELAXATION)
@@ -210,9 +216,10 @@ def _inverse(spectrum: Array, grid: Shape, like: Array) -> Array:
     return planes.planes_of(jnp.fft.ifft2(spectrum))
 
 
-def _reweighted(old: _Copy, new: _Copy, natural: Array) -> _Copy:
+def _reweighted(term: _Term, old: _Copy, new: _Copy, natural: Array) -> _Copy:
     """With a weight at which z and y would have moved about equally far."""
     wanted = _WEIGHT_SHARE * ratio(norm(new.y - old.y), norm(new.z - old.z), otherwise=jnp.inf)
     factor = jnp.clip(jnp.sqrt(wanted / new.weight), 1 / _MAX_WEIGHT_CHANGE, _MAX_WEIGHT_CHANGE)
-    weight = jnp.clip(factor * new.weight, _LEAST_WEIGHT * natural, _GREATEST_WEIGHT * natural)
+    least = _LEAST_CONSTRAINT_WEIGHT if term.h.is_indicator else _LEAST_WEIGHT
+    weight = jnp.clip(factor * new.weight, least * natural, _GREATEST_WEIGHT * natural)
     return new._replace(weight=weight)
